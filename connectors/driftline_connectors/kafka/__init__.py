@@ -1,0 +1,1 @@
+"""Apache Kafka, with exactly-once transactions."""

@@ -1,0 +1,1 @@
+"""The embedded default: files or standard input in, SQLite state, JSON Lines out."""

@@ -1,0 +1,33 @@
+import os
+import uuid
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from driftline_connectors.kafka.broker import Broker, missing_tools
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    if problem := missing_tools():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(problem)
+    with Broker(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
+
+
+@pytest.fixture
+def topic():
+    return f"t{uuid.uuid4().hex[:10]}"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets that docs/accuracy.md lists."""
+    folder = os.environ.get("DRIFTLINE_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("set DRIFTLINE_DATA to a folder with the public data sets")
+    return Path(folder).resolve()
