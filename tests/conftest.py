@@ -31,3 +31,11 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set DRIFTLINE_DATA to a folder with the public data sets")
     return Path(folder).resolve()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # One worker runs the Kafka tests, and so starts the only broker.
+    for item in items:
+        if "broker" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("kafka"))

@@ -1,0 +1,1 @@
+"""Filtering algorithms. They know nothing of any application."""

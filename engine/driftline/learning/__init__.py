@@ -1,0 +1,1 @@
+"""Learning a filter's parameters from the stream that it filters."""

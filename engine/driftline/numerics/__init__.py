@@ -1,0 +1,1 @@
+"""Building blocks for kernels: compilation, random numbers, elementary functions, resampling."""

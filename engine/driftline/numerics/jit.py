@@ -1,0 +1,95 @@
+"""How Python functions become machine code, and where that code is kept.
+
+The decorators only mark a function as callable from compiled code. Nothing compiles until
+`compile_entry` builds an entry point that reaches it, so unused models cost nothing.
+"""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+import platformdirs
+from numba.extending import register_jitable
+
+from driftline.numerics.linking import EntryCompiler, KernelCompiler
+
+# Kernels take numpy records, whose fields no static type describes.
+Record = Any
+Array = np.ndarray[Any, Any]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+SHARED_KERNEL_PACKAGES = ("numerics", "filters", "learning", "declare")
+# No division checks, which keep loops scalar. No reference counts, so kernels cannot allocate.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+def _mark(function: Function, fastmath: set[str], inline: bool = False) -> Function:
+    # Never `nnan` or `ninf`: NaN means "missing" here, and tests for it must survive.
+    register_jitable(fastmath=fastmath, forceinline=inline, pipeline_class=KernelCompiler, **OPTIONS)(
+        function
+    )
+    return function
+
+
+def kernel(function: Function) -> Function:
+    """Compile with the arithmetic in its written order, as numerically careful code needs."""
+    return _mark(function, {"contract"})
+
+
+def inline_kernel(function: Function) -> Function:
+    """Like `kernel`, and always inlined, so that loops which call it can vectorise or unroll."""
+    return _mark(function, {"contract"}, inline=True)
+
+
+def summing_kernel(function: Function) -> Function:
+    """Let the compiler reorder sums; a loop that accumulates one stays scalar otherwise."""
+    return _mark(function, {"contract", "reassoc", "nsz"})
+
+
+def digest(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+
+
+def source_digest(paths: Iterable[Path]) -> str:
+    return digest(*(path.read_bytes() for path in sorted(paths)))
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """A writable folder for compiled code, or None where there is none.
+
+    numba notices edits only to the entry point's own file, so the folder's name covers all
+    the shared kernels.
+    """
+    package = Path(__file__).parent.parent
+    sources = (path for name in SHARED_KERNEL_PACKAGES for path in (package / name).glob("*.py"))
+    try:
+        root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("driftline") / "kernels"
+        folder = Path(root) / source_digest(sources)
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def compile_entry(function: Callable[..., Any], name: str) -> Any:
+    """Wrap `function` for calls from Python: compiled on first use, cached on disk, free of the GIL.
+
+    `name` must differ between closures of one function, since it names the code in the cache.
+    """
+    function.__qualname__ = name
+    entry = numba.njit(nogil=True, pipeline_class=EntryCompiler, **OPTIONS)(function)
+    if folder := cache_folder():
+        config: Any = numba.config
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            entry.enable_caching()
+        finally:
+            config.CACHE_DIR = previous
+    return entry

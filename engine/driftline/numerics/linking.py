@@ -1,0 +1,60 @@
+"""Whole-program compilation: each entry point gets private copies of the kernels it calls.
+
+Left alone, numba optimises every function separately and again inside each caller, and the
+process keeps whichever copy it loaded first. The copies round differently, so results would
+depend on the cache and on which other models are running. Optimising once, in the entry point,
+also compiles faster and lets array shapes reach every loop as constants.
+
+This is the only module that uses numba's internals; they are why numba's version is bounded.
+"""
+
+from typing import Any
+
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+
+def _defined(module: Any) -> list[Any]:
+    return [function for function in module.functions if not function.is_declaration]
+
+
+class _Library(JITCodeLibrary):
+    def add_ir_module(self, ir_module: Any) -> None:
+        for function in _defined(ir_module):
+            # LLVM stops at 256 bits unless asked. llvmlite has no name for this attribute.
+            set.add(function.attributes, '"prefer-vector-width"="512"')
+        super().add_ir_module(ir_module)
+
+
+class _KernelLibrary(_Library):
+    """Kept as unoptimised IR for callers to link; emits no machine code itself."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in (
+            (self._shared_module, "linkonce_odr"),
+            (self._final_module, "available_externally"),
+        ):
+            for function in _defined(module):
+                function.linkage = linkage
+
+
+class _EntryLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        for function in _defined(self._final_module):
+            if function.linkage.name == "linkonce_odr":
+                function.linkage = "internal"
+        super()._optimize_final_module()
+
+
+class KernelCompiler(Compiler):
+    library_type: type[_Library] = _KernelLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.library_type(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
+
+
+class EntryCompiler(KernelCompiler):
+    library_type = _EntryLibrary
