@@ -1,0 +1,21 @@
+"""The vocabulary in which a model declares itself."""
+
+from driftline.declare.model import Input, Kernel, Model, Output, Simulation
+from driftline.declare.rule import Rule
+from driftline.declare.stepping import BROKEN, OK, Tick
+from driftline.numerics.jit import kernel
+from driftline.settings import setting
+
+__all__ = [
+    "BROKEN",
+    "OK",
+    "Input",
+    "Kernel",
+    "Model",
+    "Output",
+    "Rule",
+    "Simulation",
+    "Tick",
+    "kernel",
+    "setting",
+]

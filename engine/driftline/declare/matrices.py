@@ -1,0 +1,45 @@
+"""Matrices as parameters: written as nested lists, checked for shape and sense."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from driftline.numerics.jit import Array
+
+LARGEST_DIMENSION = 64
+
+
+def listed(value: object) -> object:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _nested(value: object) -> object:
+    """A number is 1 × 1, and a flat list is one row."""
+    rows = listed(value)
+    assert isinstance(rows, list)
+    return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
+
+
+Matrix = Annotated[list[list[float]], BeforeValidator(_nested), Field(max_length=LARGEST_DIMENSION)]
+
+
+def as_matrix(name: str, rows: list[list[float]], height: int, width: int) -> Array:
+    widths = sorted({len(row) for row in rows})
+    if len(rows) != height or widths != [width]:
+        found = f"{len(rows)} × {' or '.join(map(str, widths))}"
+        raise ValueError(f"{name}: should be {height} × {width}, not {found}")
+    return np.array(rows, float)
+
+
+def as_covariance(name: str, rows: list[list[float]], size: int) -> Array:
+    """A symmetric positive semi-definite matrix, given whole or as its diagonal."""
+    if len(rows) == 1 and len(rows[0]) == size:
+        rows = np.diag(rows[0]).tolist()
+    matrix = as_matrix(name, rows, size, size)
+    if not np.allclose(matrix, matrix.T, rtol=1e-9, atol=0):
+        raise ValueError(f"{name}: should be symmetric")
+    if np.diag(matrix).min() < 0 or np.linalg.eigvalsh(matrix)[0] < -1e-10 * np.abs(matrix).max():
+        raise ValueError(f"{name}: should be positive semi-definite, but implies a negative variance")
+    return (matrix + matrix.T) / 2

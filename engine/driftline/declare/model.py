@@ -1,0 +1,115 @@
+"""What a model declares. Validation, help, alerts, snapshots and the test suite derive from it."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from driftline.declare.rule import Rule
+from driftline.numerics.jit import Array
+from driftline.settings import PositiveDuration, Settings, setting
+
+
+@dataclass(frozen=True)
+class Column:
+    """A named number. With `parts`, it is a vector in the kernel and one column per part outside."""
+
+    name: str
+    description: str
+    unit: str = ""
+    parts: tuple[str, ...] = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.parts or (self.name,)
+
+
+@dataclass(frozen=True)
+class Input(Column):
+    """A field of an observation. The kernel sees NaN where it is missing."""
+
+    positive: bool = False
+
+
+@dataclass(frozen=True)
+class Output(Column):
+    """A field of an estimate. Whatever the kernel leaves unset is published as null."""
+
+
+LOGLIK = Output("loglik", "Log predictive density of this observation.")
+
+
+def record_of(columns: Sequence[Column]) -> np.dtype:
+    """The record type that views one row of a float64 matrix with these columns."""
+    return np.dtype([(c.name, "f8", (len(c.parts),) if c.parts else ()) for c in columns], align=True)
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A model's step function, and the records that it works on.
+
+        step(constants, state, work, reading, tick, out) -> OK or BROKEN
+
+    `constants` is shared by all keys and made from the values given here. `state` belongs to one
+    key, starts as zeros, and is all that a snapshot keeps. `work` is scratch that holds nothing
+    between steps. Both are declared as numpy fields: `{"mean": ("f8", (2,))}`. `reading` has a
+    field per input, and `out` has `loglik` and a field per output.
+    """
+
+    step: Callable[..., int]
+    constants: Mapping[str, Any]
+    state: Mapping[str, Any]
+    work: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated series: a column per input, and the true value of outputs that have one."""
+
+    readings: dict[str, Array]
+    truth: dict[str, Array]
+
+
+class Model(Settings):
+    """Subclass this. Its fields, declared with `setting`, are the model's parameters."""
+
+    name: ClassVar[str]
+    summary: ClassVar[str]
+    # Parameter sets that between them reach every kernel. The first is the one to show.
+    examples: ClassVar[tuple[dict[str, Any], ...]] = ({},)
+
+    step: PositiveDuration | None = setting(
+        None, "The time that one step stands for. Unset: each observation is one step."
+    )
+
+    @abstractmethod
+    def inputs(self) -> tuple[Input, ...]: ...
+
+    @abstractmethod
+    def outputs(self) -> tuple[Output, ...]:
+        """All but `loglik`, which every model has."""
+
+    @abstractmethod
+    def alerts(self) -> dict[str, Rule]:
+        """Default rules by alert type."""
+
+    @abstractmethod
+    def kernel(self) -> Kernel: ...
+
+    @abstractmethod
+    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation: ...
+
+    def warmup(self) -> int:
+        """How many observations a key must have scored before its estimates may raise alerts."""
+        return 20
+
+    @functools.cached_property
+    def input_columns(self) -> tuple[str, ...]:
+        return tuple(name for declared in self.inputs() for name in declared.columns)
+
+    @functools.cached_property
+    def output_columns(self) -> tuple[str, ...]:
+        return tuple(name for declared in (LOGLIK, *self.outputs()) for name in declared.columns)

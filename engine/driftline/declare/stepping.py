@@ -1,0 +1,89 @@
+"""The one loop that every model runs in: a batch of observations against a table of keys."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from driftline.numerics.jit import Array, compile_entry, digest, source_digest
+
+NO_TIME = -(2**63)
+
+OK = 0
+BROKEN = -1  # the key's numbers are beyond repair; it starts again, and that is counted
+LATE = -2
+
+# What the loop keeps for each key beside the model's state. Times are microseconds since 1970.
+HEAD = np.dtype(
+    [("steps", "i8"), ("scored", "i8"), ("time", "i8"), ("stream", "u8"), ("started", "?")], align=True
+)
+# What it reports for each observation: the key's counts as they stood when it arrived.
+REPORT = np.dtype([("status", "i8"), ("step", "i8"), ("scored", "i8")], align=True)
+
+
+class Tick(NamedTuple):
+    """When an observation falls in its key's life."""
+
+    first: bool  # the state is all zeros
+    step: int  # observations before this one
+    dt: float  # steps since the previous one; never negative
+    stream: int  # with `step`, the source of all random numbers
+
+
+@functools.cache
+def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any:
+    """The loop with `step` compiled in, specialised to one set of record layouts."""
+
+    def advance(
+        constants: Array,
+        heads: Array,
+        states: Array,
+        work: Array,
+        step_length: float,
+        order: Array,
+        rows: Array,
+        times: Array,
+        readings: Array,
+        outs: Array,
+        reports: Array,
+    ) -> None:
+        """Run observation i on key rows[i], for each i in order.
+
+        heads, states: (keys,). rows, times, readings, outs, reports: (batch,). constants, work: (1,).
+        """
+        for i in order:
+            row, time, report = rows[i], times[i], reports[i]
+            head = heads[row]
+            report.step, report.scored = head.steps, head.scored
+            dt = 1.0
+            if time != NO_TIME and head.time != NO_TIME:
+                if time < head.time:
+                    report.status = LATE
+                    continue
+                if step_length > 0:
+                    dt = (time - head.time) / step_length
+            tick = Tick(not head.started, head.steps, dt, head.stream)
+            report.status = step(constants[0], states[row], work[0], readings[i], tick, outs[i])
+            head.steps += 1
+            head.time = max(time, head.time)
+            head.started = report.status != BROKEN
+            head.scored = head.scored + math.isfinite(outs[i].loglik) if head.started else 0
+            if not head.started:
+                raw = states[row : row + 1].view(np.uint8)
+                for byte in range(len(raw)):
+                    raw[byte] = 0
+
+    identity = digest(step.__module__, step.__qualname__, _source_digest(step), [str(t) for t in layouts])
+    return compile_entry(advance, f"advance_{identity}")
+
+
+def _source_digest(step: Callable[..., int]) -> str:
+    """Covers the step's folder, so that editing a model, or a helper beside it, recompiles it."""
+    source = Path(inspect.getfile(step))
+    if not source.is_file():
+        return digest(step.__code__.co_code, step.__code__.co_consts)
+    return source_digest([source] if source.parent.name == "models" else source.parent.glob("*.py"))

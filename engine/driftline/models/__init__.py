@@ -1,0 +1,41 @@
+"""The catalogue of models.
+
+Each module or folder here defines one `Model` subclass, named like the module. Other packages
+add theirs under the entry point group `driftline.models`. Only the one asked for is imported.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from importlib.metadata import entry_points
+from typing import Any
+
+from driftline.declare import Model
+from driftline.errors import ConfigError
+from driftline.settings import suggest
+
+ENTRY_POINT_GROUP = "driftline.models"
+
+
+def _built_in() -> set[str]:
+    return {module.name for module in pkgutil.iter_modules(__path__)}
+
+
+def model_names() -> list[str]:
+    return sorted(_built_in() | entry_points(group=ENTRY_POINT_GROUP).names)
+
+
+def model_class(name: str) -> type[Model]:
+    found: type[Model]
+    if name in _built_in():
+        members = vars(importlib.import_module(f"{__name__}.{name}")).values()
+        classes = (member for member in members if isinstance(member, type) and issubclass(member, Model))
+        return next(found for found in classes if getattr(found, "name", None) == name)
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        found = entry.load()
+        return found
+    raise ConfigError(f"there is no model {name!r}; {suggest(name, model_names())}")
+
+
+def create_model(name: str, parameters: Mapping[str, Any], where: str = "") -> Model:
+    return model_class(name).parse(parameters, where or name)

@@ -1,0 +1,199 @@
+"""A linear Gaussian state-space model with the user's own matrices.
+
+    x' = transition·x + N(0, state_cov)        value = observation·x + N(0, obs_cov)
+
+The initial mean and covariance describe the state at the first observation, as in Durbin and
+Koopman (2012).
+"""
+
+import math
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, model_validator
+
+from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.matrices import Matrix, as_covariance, as_matrix, listed
+from driftline.filters import continuous, kalman
+from driftline.numerics.distributions import chi_square_as_normal
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
+from driftline.settings import setting
+
+VAGUE = 1e7  # the default initial variance, over the largest noise variance
+TREND = {"transition": [[1, 1], [0, 1]], "observation": [[1, 0]], "state_cov": [0.1, 0.001], "obs_cov": 1}
+TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]], "step": "1m"}
+
+
+class Linear(Model):
+    name = "linear"
+    summary = "The Kalman filter for your own matrices."
+    examples = (TREND, TREND | TWO_SENSORS)
+
+    transition: Matrix = setting(..., "How the state moves in one step: n × n.")
+    observation: Matrix = setting(..., "How the readings depend on the state: m × n.")
+    state_cov: Matrix = setting(..., "Covariance of the state's noise in one step: n × n, or its diagonal.")
+    obs_cov: Matrix = setting(..., "Covariance of the readings' noise: m × m, or its diagonal.")
+    initial_mean: Annotated[list[float], BeforeValidator(listed)] | None = setting(
+        None, "The state at the first observation. Unset: 0, or near that observation if the prior is vague."
+    )
+    initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
+    horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10_000)
+
+    @model_validator(mode="after")
+    def _check_matrices(self) -> Self:
+        self._constants()
+        return self
+
+    def _system(self) -> tuple[Array, Array, Array, Array]:
+        n, m = len(self.transition), len(self.observation)
+        return (
+            as_matrix("transition", self.transition, n, n),
+            as_matrix("observation", self.observation, m, n),
+            as_covariance("state_cov", self.state_cov, n),
+            as_covariance("obs_cov", self.obs_cov, m),
+        )
+
+    def _constants(self) -> dict[str, Any]:
+        f, h, q, r = self._system()
+        n = len(f)
+        reached, ahead_f, ahead_q = np.zeros((n, n)), np.eye(n), np.zeros((n, n))
+        for _ in range(n):
+            reached = f @ reached @ f.T + q
+        innovation = h @ reached @ h.T + r
+        sd = np.sqrt(np.diag(innovation))
+        if not sd.all() or np.linalg.eigvalsh(innovation / np.outer(sd, sd))[0] < 1e-14:
+            raise ValueError("obs_cov: some reading has no noise, from it or from state_cov, so no density")
+        for _ in range(self.horizon):
+            ahead_f, ahead_q = f @ ahead_f, f @ ahead_q @ f.T + q
+        if self.initial_mean is not None and len(self.initial_mean) != n:
+            raise ValueError(f"initial_mean: should have {n} numbers, not {len(self.initial_mean)}")
+        vague = [[VAGUE * max(q.max(), r.max())] * n]
+        return {
+            "f": f,
+            "h": h,
+            "q": q,
+            "r": r,
+            "mean0": np.array(self.initial_mean or np.zeros(n), float),
+            "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
+            "locate": self.initial_mean is None and self.initial_cov is None,
+            "ahead_h": h @ ahead_f,
+            "ahead_var": np.diag(h @ ahead_q @ h.T + r),
+        } | (_in_continuous_time(f, q) if self.step else {})
+
+    def inputs(self) -> tuple[Input, ...]:
+        about = "The reading. Several come as a list, or as value_1, value_2 and so on; any may be missing."
+        return (Input("value", about, parts=self._per_reading("value{}")),)
+
+    def outputs(self) -> tuple[Output, ...]:
+        states = range(1, len(self.transition) + 1)
+        return (
+            Output("mean", "The mean of each state.", parts=tuple(f"state_{i}" for i in states)),
+            Output("sd", "Its standard deviation.", parts=tuple(f"state_{i}_sd" for i in states)),
+            Output("forecast", "Each reading, `horizon` steps ahead.", parts=self._per_reading("forecast{}")),
+            Output("forecast_sd", "Its standard deviation.", parts=self._per_reading("forecast{}_sd")),
+            Output("surprise", "How far the readings present fell from their forecast.", "normal deviations"),
+        )
+
+    def _per_reading(self, pattern: str) -> tuple[str, ...]:
+        m = len(self.observation)
+        return tuple(pattern.format(f"_{i + 1}" if m > 1 else "") for i in range(m))
+
+    def alerts(self) -> dict[str, Rule]:
+        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+
+    def warmup(self) -> int:
+        return max(10, 2 * len(self.transition))
+
+    def kernel(self) -> Kernel:
+        n, m = len(self.transition), len(self.observation)
+        return Kernel(
+            step_in_time if self.step else step_by_count,
+            self._constants(),
+            {"seen": "i8", "mean": ("f8", (n,)), "cov": ("f8", (n, n))},
+            {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)},
+        )
+
+    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        f, h, q, r = self._system()
+        states = rng.multivariate_normal(np.zeros(len(f)), q, steps)
+        states[0] += self.initial_mean or 0.0
+        for t in range(1, steps):
+            states[t] += f @ states[t - 1]
+        values = states @ h.T + rng.multivariate_normal(np.zeros(len(h)), r, steps)
+        truth = {f"state_{i + 1}": column for i, column in enumerate(states.T)}
+        return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
+
+
+def _in_continuous_time(f: Array, q: Array) -> dict[str, Array]:
+    """The continuous dynamics that give f and q over one step."""
+    drift = continuous.generator_of(f)
+    if drift is None:
+        raise ValueError("transition: a zero or negative eigenvalue has no part steps; leave `step` unset")
+    to_step = continuous.noise_map(drift)
+    diffusion = np.linalg.lstsq(to_step, q.ravel())[0].reshape(q.shape)
+    values, vectors = np.linalg.eigh(diffusion)
+    usable = vectors * values.clip(0) @ vectors.T
+    if values[0] < -1e-4 * values[-1]:
+        nearest = [[float(f"{x:.6g}") for x in row] for row in (to_step @ usable.ravel()).reshape(q.shape)]
+        raise ValueError(
+            f"state_cov: no continuous noise adds up to this over a step; try {nearest}, or unset `step`"
+        )
+    return {"drift": drift, "diffusion": usable if values[0] < 0 else diffusion}
+
+
+@inline_kernel
+def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """One Kalman step: mean (n,), cov (n, n), reading.value (m,)."""
+    if not tick.first:
+        kalman.predict(state.mean, state.cov, c.f, c.q, work.kalman)
+    return _update(c, state, work, reading.value, tick, out)
+
+
+@kernel
+def step_in_time(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """The same, with F and Q for the time that has passed."""
+    if not tick.first:
+        if tick.dt == 1:
+            copy_matrix(c.f, work.over.f)
+            copy_matrix(c.q, work.over.q)
+        else:
+            continuous.discretise(c.drift, c.diffusion, tick.dt, work.over)
+        kalman.predict(state.mean, state.cov, work.over.f, work.over.q, work.kalman)
+    return _update(c, state, work, reading.value, tick, out)
+
+
+@inline_kernel
+def _update(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: Record) -> int:
+    mean, cov = state.mean, state.cov
+    if tick.first:
+        copy_vector(c.mean0, mean)
+        copy_matrix(c.cov0, cov)
+    if c.locate:
+        _locate(c.h, state, y)
+    loglik, statistic, seen = kalman.update(mean, cov, c.h, c.r, y, work.kalman)
+    for i in range(len(mean)):
+        if not math.isfinite(mean[i] + cov[i, i]):
+            return BROKEN
+    if seen:
+        out.loglik, out.surprise = loglik, chi_square_as_normal(statistic, seen)
+    for i in range(len(mean)):
+        out.mean[i], out.sd[i] = mean[i], math.sqrt(cov[i, i])
+    for j in range(len(y)):
+        out.forecast[j] = dot(c.ahead_h[j], mean)
+        out.forecast_sd[j] = math.sqrt(quadratic_form(c.ahead_h[j], cov) + c.ahead_var[j])
+    return OK
+
+
+@inline_kernel
+def _locate(h: Array, state: Record, y: Array) -> None:
+    """Centre the vague prior on the first reading: at 0 it would bias precise readings far from 0."""
+    if state.seen:
+        return
+    for j in range(len(y)):
+        size = dot(h[j], h[j])
+        if size > 0 and not math.isnan(y[j]):
+            shift = (y[j] - dot(h[j], state.mean)) / size
+            for i in range(len(state.mean)):
+                state.mean[i] += h[j, i] * shift
+            state.seen = 1

@@ -1,0 +1,140 @@
+"""Stochastic volatility with leverage.
+
+    return = drift + exp(h/2)·ε
+    h' = μ + φ·(h − μ) + σ·(ρ·ε + √(1 − ρ²)·η)        ε, η ~ N(0, 1)
+
+`dynamics` holds the particle loops, `learners` the three ways to treat (μ, φ, σ, ρ, drift), and
+`returns` turns readings into returns.
+"""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.filters import particle
+from driftline.learning import liu_west, storvik
+from driftline.models.volatility import dynamics, learners, returns
+from driftline.settings import setting
+
+LEARNED = {
+    "long_run_volatility": "the median volatility, exp(μ/2)",
+    "persistence": "φ",
+    "vol_of_vol": "σ",
+    "rho": "ρ",
+    "drift": "the mean return per step",
+}
+
+
+class Volatility(Model):
+    name = "volatility"
+    summary = "The volatility of a price, by particle filter, with its parameters learned on line."
+    examples = (
+        {},
+        {"learning": "storvik", "filter": "auxiliary", "step": "1d", "particles": 512},
+        {"learning": "none", "particles": 1024, "long_run_volatility": 0.01, "rho": -0.5},
+    )
+
+    learning: Literal["liu_west", "storvik", "none"] = setting(
+        "liu_west", "How the five parameters below are learned. When they are, each sets its prior's centre."
+    )
+    long_run_volatility: float | None = setting(
+        None,
+        "Median volatility. Unset: taken from the first returns.",
+        "fraction per √step",
+        ge=1e-12,
+        le=1e6,
+    )
+    persistence: float = setting(
+        0.97, "φ: the share of a volatility shock left after a step.", ge=0.01, le=0.999
+    )
+    vol_of_vol: float = setting(0.2, "σ: the standard deviation of the log variance's move.", ge=0.01, le=2)
+    rho: float = setting(0.0, "ρ: the correlation of a return with the next such move.", ge=-0.95, le=0.95)
+    drift: float = setting(
+        0.0, "The mean return. Storvik does not learn it.", "fraction per step", ge=-1, le=1
+    )
+    leverage: bool = setting(True, "False fixes ρ at 0.")
+    filter: Literal["bootstrap", "auxiliary"] = setting("bootstrap", "The particle filter.")
+    particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
+    seed: int = setting(0, "With the key, this fixes all random numbers.")
+
+    def inputs(self) -> tuple[Input, ...]:
+        return (
+            Input("price", "A price. Give this or `log_return`.", positive=True),
+            Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
+        )
+
+    def outputs(self) -> tuple[Output, ...]:
+        learned = () if self.learning == "none" else LEARNED
+        parameters = (
+            Output("parameters", "The learned parameters.", parts=tuple(learned)),
+            Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in learned)),
+        )
+        return (
+            Output("log_return", "The return that was scored.", "fraction"),
+            Output("volatility", "The standard deviation of the return, now.", "fraction per √step"),
+            Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
+            Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
+            Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
+            Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
+            Output("ess", "Effective sample size.", "particles"),
+            *(parameters if learned else ()),
+        )
+
+    def alerts(self) -> dict[str, Rule]:
+        high = Rule(
+            output="volatility_ratio",
+            above=2,
+            clear=1.4,
+            min_duration=2,
+            message="High volatility",
+            include=("volatility", "forecast_q01"),
+        )
+        return {"high_volatility": high}
+
+    def warmup(self) -> int:
+        return 100
+
+    def kernel(self) -> Kernel:
+        n = self.particles
+        vector, theta = ("f4", (n,)), ("f4", (dynamics.PARAMETERS, n))
+        rho = self.rho if self.leverage else 0.0
+        constants = {
+            "mu": 2 * math.log(self.long_run_volatility) if self.long_run_volatility else math.nan,
+            "phi": self.persistence,
+            "sigma": self.vol_of_vol,
+            "rho": rho,
+            "drift": self.drift,
+            "leverage": self.leverage,
+            "auxiliary": self.filter == "auxiliary",
+            "quantiles": dynamics.quantile_table(),
+        }
+        state: dict[str, Any] = {
+            "feed": returns.FEED,
+            "cloud": particle.cloud(n),
+            "h": vector,
+            "shock": vector,
+        }
+        work: dict[str, Any] = {"cloud": particle.workspace(n), "noise": vector, "over": theta}
+        if self.learning == "liu_west":
+            work["jitter"] = liu_west.workspace(dynamics.PARAMETERS, n)
+            constants["floors"] = learners.spread_floors(self.leverage)
+            return Kernel(learners.step_liu_west, constants, state | {"theta": theta}, work)
+        if self.learning == "storvik":
+            constants["prior"] = learners.storvik_prior(self.persistence, self.vol_of_vol, rho)
+            state |= {"centre": "f8", "dof": "f8", "sums": ("f8", (storvik.ROWS, n))}
+            work |= {"theta": theta, "before": ("f4", (2, n)), "spare": ("f8", (n,))}
+            return Kernel(learners.step_storvik, constants, state, work)
+        return Kernel(learners.step_fixed, constants, state, work)
+
+    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        phi, sigma, rho = self.persistence, self.vol_of_vol, self.rho * self.leverage
+        shocks, noise = rng.standard_normal((2, steps))
+        moves = sigma * (rho * shocks + math.sqrt(1 - rho**2) * noise)
+        h = np.full(steps, rng.normal(0, sigma / math.sqrt(1 - phi**2)))
+        for t in range(1, steps):
+            h[t] = phi * h[t - 1] + moves[t - 1]
+        volatility = (self.long_run_volatility or 0.01) * np.exp(h / 2)
+        price = 100 * np.exp(np.cumsum(self.drift + volatility * shocks))
+        return Simulation({"price": price}, {"volatility": volatility})

@@ -1,0 +1,195 @@
+"""One step of the volatility filter, for each way of treating its parameters."""
+
+import math
+
+import numpy as np
+from numpy import float32 as f32
+
+from driftline.declare import BROKEN, OK, Tick
+from driftline.filters import particle
+from driftline.learning import liu_west, storvik
+from driftline.models.volatility import dynamics, returns
+from driftline.models.volatility.dynamics import DRIFT, LEARNING, MU, PARAMETERS, PHI, RHO, SIGMA, Theta
+from driftline.numerics.elementary import ONE, atanh32, clamp, exp32, log32, tanh32
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.matrices import copy_vector, fill
+from driftline.numerics.random import fill_normal
+from driftline.numerics.resampling import gather_rows
+
+# Liu-West works on μ, logit φ, log σ, atanh ρ, and drift in units of the first returns' size.
+PRIOR_SPREADS = np.array([1.0, 0.8, 0.5, 0.5, 0.05])
+SPREAD_FLOORS = np.array([0.25, 0.25, 0.12, 0.12, 0.015])
+STORVIK_PRIOR_DOF = 10.0
+LONGEST_REGRESSION_STEP = 5.0  # Storvik's regression is an Euler step, which fails over long gaps
+
+
+def spread_floors(leverage: bool) -> Array:
+    return SPREAD_FLOORS * [1, 1, 1, leverage, 1]
+
+
+def storvik_prior(phi: float, sigma: float, rho: float) -> Array:
+    """For the regression of h' − h on (1, h − centre, shock), whose slopes are φ − 1 and σρ."""
+    mean, sd = np.array([0, phi - 1, sigma * rho]), np.array([1 - phi + 0.01, 1 - phi + 0.005, sigma / 2])
+    return storvik.prior_sums(mean, sd, sigma * math.sqrt(1 - rho**2), STORVIK_PRIOR_DOF)
+
+
+@kernel
+def step_fixed(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    value, span = returns.next_return(state.feed, reading, tick.dt)
+    if _seeding(c, state.feed, value, span, out):
+        return OK
+    theta = (f32(_centre(c, state)), f32(c.phi), f32(c.sigma), f32(c.rho), f32(c.drift))
+    if not state.feed.running:
+        dynamics.start(state, _centre(c, state), _stationary_sd(c), tick)
+    dynamics.resample(c, state, work, theta, value, span, tick)
+    return _advance(c, state, work, theta, value, span, tick, out)
+
+
+@kernel
+def step_liu_west(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    value, span = returns.next_return(state.feed, reading, tick.dt)
+    if _seeding(c, state.feed, value, span, out):
+        return OK
+    theta, unit = state.theta, math.exp(_centre(c, state) / 2)
+    if not state.feed.running:
+        dynamics.start(state, _centre(c, state), _stationary_sd(c), tick)
+        _draw_prior(c, theta, unit, tick)
+    elif dynamics.resample(c, state, work, theta, value, span, tick):
+        gather_rows(theta, work.cloud.ancestors, work.cloud.spare)
+        _unconstrain(theta, unit)
+        liu_west.jitter(theta, c.floors, work.jitter, tick.stream, tick.step, LEARNING)
+        _constrain(theta, unit, c.leverage)
+    status = _advance(c, state, work, theta, value, span, tick, out)
+    _publish_parameters(theta, work, out)
+    return status
+
+
+@kernel
+def step_storvik(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    value, span = returns.next_return(state.feed, reading, tick.dt)
+    if _seeding(c, state.feed, value, span, out):
+        return OK
+    theta = work.theta
+    if not state.feed.running:
+        state.centre, state.dof = _centre(c, state), STORVIK_PRIOR_DOF
+        dynamics.start(state, state.centre, _stationary_sd(c), tick)
+        for k in range(storvik.ROWS):
+            fill(state.sums[k], c.prior[k])
+    _draw_posterior(c, state, theta, tick)
+    if dynamics.resample(c, state, work, theta, value, span, tick):
+        gather_rows(theta, work.cloud.ancestors, work.cloud.spare)
+        gather_rows(state.sums, work.cloud.ancestors, work.spare)
+    copy_vector(state.h, work.before[0])
+    copy_vector(state.shock, work.before[1])
+    status = _advance(c, state, work, theta, value, span, tick, out)
+    if not math.isnan(value) and 0 < tick.dt <= LONGEST_REGRESSION_STEP:
+        _regress(c, state, work.before, math.sqrt(tick.dt))
+    _publish_parameters(theta, work, out)
+    return status
+
+
+@kernel
+def _seeding(c: Record, feed: Record, value: float, span: float, out: Record) -> bool:
+    """True until the particles can start. They need a scale, and a return to weigh."""
+    out.log_return = value
+    if feed.running:
+        return False
+    if not math.isnan(value) and (feed.count >= returns.SEED_RETURNS or not math.isnan(c.mu)):
+        return False
+    returns.note_scale(feed, value, span)
+    if feed.count:
+        out.volatility = math.sqrt(feed.mean_square)
+    return True
+
+
+@inline_kernel
+def _centre(c: Record, state: Record) -> float:
+    return math.log(state.feed.mean_square) if math.isnan(c.mu) else float(c.mu)
+
+
+@inline_kernel
+def _stationary_sd(c: Record) -> float:
+    return float(c.sigma / math.sqrt(1 - c.phi**2))
+
+
+@inline_kernel
+def _advance(
+    c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick, out: Record
+) -> int:
+    dynamics.move(state, work, theta, tick)
+    out.loglik = dynamics.observe(state, work, theta, value, span, tick)
+    dynamics.publish(c, state, work, theta, out)
+    returns.note_scale(state.feed, value, span)
+    return BROKEN if state.feed.wild >= dynamics.WILD_PATIENCE else OK
+
+
+@kernel
+def _publish_parameters(theta: Array, work: Record, out: Record) -> None:
+    for k in range(PARAMETERS):
+        out.parameters[k], out.spreads[k] = particle.moments(theta[k], work.cloud.weights)
+    out.parameters[MU] = math.exp(out.parameters[MU] / 2)
+    out.spreads[MU] *= out.parameters[MU] / 2
+
+
+@kernel
+def _draw_prior(c: Record, theta: Array, unit: float, tick: Tick) -> None:
+    centres = (
+        2 * math.log(unit),
+        math.log(c.phi / (1 - c.phi)),
+        math.log(c.sigma),
+        math.atanh(c.rho),
+        c.drift / unit,
+    )
+    for k in range(PARAMETERS):
+        fill_normal(theta[k], tick.stream, tick.step, LEARNING + k)
+        for i in range(theta.shape[1]):
+            theta[k, i] = centres[k] + PRIOR_SPREADS[k] * theta[k, i]
+    _constrain(theta, unit, c.leverage)
+
+
+@kernel
+def _unconstrain(theta: Array, unit: float) -> None:
+    for i in range(theta.shape[1]):
+        theta[PHI, i] = log32(theta[PHI, i] / (ONE - theta[PHI, i]))
+        theta[SIGMA, i] = log32(theta[SIGMA, i])
+        theta[RHO, i] = atanh32(theta[RHO, i])
+        theta[DRIFT, i] /= f32(unit)
+
+
+@kernel
+def _constrain(theta: Array, unit: float, leverage: bool) -> None:
+    for i in range(theta.shape[1]):
+        theta[PHI, i] = ONE / (ONE + exp32(-clamp(theta[PHI, i], f32(-5), f32(7))))
+        theta[SIGMA, i] = exp32(clamp(theta[SIGMA, i], f32(-5), ONE))
+        theta[RHO, i] = tanh32(clamp(theta[RHO, i], f32(-2), f32(2))) * f32(leverage)
+        theta[DRIFT, i] *= f32(unit)
+
+
+@kernel
+def _draw_posterior(c: Record, state: Record, theta: Array, tick: Tick) -> None:
+    """Draw the regression's (intercept, φ − 1, σρ, σ√(1 − ρ²)) and solve for the model's parameters."""
+    for k in range(4):
+        fill_normal(theta[k], tick.stream, tick.step, LEARNING + k)
+    storvik.draw(state.sums, state.dof, theta)
+    for i in range(theta.shape[1]):
+        intercept, pull = theta[0, i], clamp(-theta[1, i], f32(0.001), f32(0.99))
+        tied, free = theta[2, i] * f32(c.leverage), max(theta[3, i], f32(1e-3))
+        sigma = np.sqrt(tied * tied + free * free)
+        theta[MU, i] = f32(state.centre) + clamp(intercept / pull, f32(-10), f32(10))
+        theta[PHI, i], theta[SIGMA, i], theta[RHO, i] = (
+            ONE - pull,
+            sigma,
+            clamp(tied / sigma, -f32(0.99), f32(0.99)),
+        )
+        theta[DRIFT, i] = c.drift
+
+
+@kernel
+def _regress(c: Record, state: Record, before: Array, root_dt: float) -> None:
+    """(h' − h)/√dt = β₀·√dt + β₁·√dt·(h − centre) + β₂·shock + noise; before (2, n) is h and shock."""
+    for i in range(len(state.h)):
+        h, shock = float(before[0, i]), float(before[1, i]) * c.leverage
+        storvik.observe(
+            state.sums, i, root_dt, root_dt * (h - state.centre), shock, (state.h[i] - h) / root_dt
+        )
+    state.dof += 1

@@ -1,0 +1,66 @@
+"""From prices to returns, and the first guess at their scale."""
+
+import math
+
+import numpy as np
+
+from driftline.numerics.jit import Record, kernel
+
+SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
+SCALE_RETURNS = 250  # and that go on refining it
+USUAL_MEMORY = 500
+
+FEED = np.dtype(
+    [
+        ("price", "f8"),  # the last one; 0 before the first
+        ("since_price", "f8"),  # steps
+        ("carried", "f8"),  # returns that took no time
+        ("zeros", "i8"),  # returns of exactly 0, in a row
+        ("wild", "i8"),  # returns far beyond every particle, in a row
+        ("count", "i8"),
+        ("mean_square", "f8"),
+        ("running", "i8"),  # steps since the particles started
+        ("usual", "f8"),  # moving average of log volatility
+    ]
+)
+
+
+@kernel
+def next_return(feed: Record, reading: Record, dt: float) -> tuple[float, float]:
+    """The log return and the steps that it spans; NaN if this reading gives none.
+
+    A reading with the same time as the last one waits: the next return covers both moves.
+    """
+    feed.since_price += dt
+    value, span = reading.log_return, dt
+    if not math.isnan(reading.price) and (feed.price == 0 or feed.since_price > 0):
+        if feed.price > 0 and math.isnan(value):
+            value, span = math.log(reading.price) - math.log(feed.price), feed.since_price
+        feed.price, feed.since_price = reading.price, 0.0
+    elif not math.isnan(value):
+        feed.price = 0.0  # a later price would count this return twice
+    if math.isnan(value):
+        return math.nan, 1.0
+    if span <= 0:
+        feed.carried += value
+        return math.nan, 1.0
+    value, feed.carried = value + feed.carried, 0.0
+    feed.zeros = feed.zeros + 1 if value == 0 else 0
+    return value, span
+
+
+@kernel
+def note_scale(feed: Record, value: float, span: float) -> None:
+    if abs(value) > 0 and feed.count < SCALE_RETURNS:
+        square = min(max(value * value / span, 1e-24), 1e12)
+        if feed.count >= SEED_RETURNS:
+            square = min(square, 100 * feed.mean_square)
+        feed.count += 1
+        feed.mean_square += (square - feed.mean_square) / feed.count
+
+
+@kernel
+def ratio_to_usual(feed: Record, volatility: float) -> float:
+    feed.running += 1
+    feed.usual += (math.log(volatility) - feed.usual) / min(feed.running, USUAL_MEMORY)
+    return volatility / math.exp(feed.usual)

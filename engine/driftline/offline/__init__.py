@@ -1,0 +1,1 @@
+"""Work on whole series, away from the live path."""
