@@ -1,0 +1,165 @@
+"""Driftline inside your own program: the daemon's pipeline, called directly."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import numpy as np
+
+from driftline.declare import Model
+from driftline.declare.stepping import NO_TIME
+from driftline.errors import ConfigError, InputError, StateError
+from driftline.formats.columns import DEFAULT_KEY
+from driftline.formats.decode import Decoder, check_input_names
+from driftline.formats.encode import Estimates
+from driftline.formats.frames import decode_table
+from driftline.formats.records import Fields, Records
+from driftline.models import create_model
+from driftline.numerics.jit import Array
+from driftline.runtime.alerts import resolve_rules
+from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Estimate(dict[str, Any]):
+    """The published map for one observation, with the alerts that it raised or cleared."""
+
+    alerts: list[dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Rejection:
+    row: int
+    reason: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Result:
+    """`result["level"]` is a column of `estimates`, which has an entry per accepted row."""
+
+    estimates: dict[str, Array]  # key, time and each output; NaN is unknown
+    rows: Array  # the input row of each entry
+    alerts: list[dict[str, Any]]
+    rejected: list[Rejection]
+
+    def __getitem__(self, column: str) -> Array:
+        return self.estimates[column]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The estimates, indexed by input row. Times are UTC."""
+        import pandas as pd
+
+        return pd.DataFrame(self.estimates, index=self.rows)
+
+
+class Filter:
+    """A model's filter for any number of keys. Use each instance from one thread at a time.
+
+    >>> level = Filter("level", obs_var=4.0, level_var=1.0)
+    >>> level.update(10.0)["level"]
+    10.0
+    >>> level.run([13.0, 12.0])["level"].round(2).tolist()
+    [11.67, 11.82]
+    """
+
+    def __init__(
+        self,
+        model: str | Model,
+        *,
+        rules: Mapping[str, Mapping[str, Any]] | None = None,
+        threads: int | None = None,
+        timezone: str = "UTC",
+        **parameters: Any,
+    ) -> None:
+        if isinstance(model, str):
+            model = create_model(model, parameters)
+        elif parameters:
+            raise ConfigError("give parameters to the model object, or give the model by name")
+        if threads is not None and threads < 1:
+            raise ConfigError(f"threads: should be at least 1, not {threads}")
+        self._fields = Fields.parse({"timezone": timezone})
+        self._pipeline = Pipeline(model, resolve_rules(model, rules or {}, "rules"), threads)
+        self._decoder = Decoder(model, self._fields)
+
+    def update(
+        self, reading: Any = ..., /, *, key: str = DEFAULT_KEY, time: Any = None, **inputs: Any
+    ) -> Estimate:
+        """Absorb one observation: the model's first input by position, or any inputs by name.
+
+        None or NaN is a missing reading. A bad one raises InputError and changes nothing.
+        """
+        model = self._pipeline.model
+        if reading is not ...:
+            inputs[model.inputs()[0].name] = reading
+        check_input_names(model, self._fields.model_copy(update={"map": inputs}))
+        message = {name: _plain(value) for name, value in inputs.items()} | (
+            {} if time is None else {"time": time}
+        )
+        observations, problems = self._decoder.decode(Records([key], [message], [0]))
+        results = self._pipeline.advance(observations)
+        for problem in (problems | results.problems).values():
+            raise InputError(problem.detail)
+        estimate = Estimate(results.estimates.rows()[0])
+        estimate.alerts = results.alerts
+        return estimate
+
+    def run(
+        self,
+        data: Any,
+        *,
+        key: str | None = None,
+        time: str | None = None,
+        map: Mapping[str, str] | None = None,
+    ) -> Result:
+        """Absorb a data frame, a mapping of columns, or an array for the model's first input.
+
+        `key`, `time` and `map` name columns, as in `driftline filter`. Bad rows are listed in
+        the result, and the others carry on.
+        """
+        model = self._pipeline.model
+        fields = Fields.parse(
+            {"key": key, "time": time, "map": dict(map or {}), "timezone": self._fields.timezone}
+        )
+        check_input_names(model, fields)
+        observations, problems = decode_table(data, fields, model)
+        results = self._pipeline.advance(observations)
+        rejected = [
+            Rejection(row, *problem) for row, problem in sorted((problems | results.problems).items())
+        ]
+        return Result(_as_columns(results.estimates), results.index, results.alerts, rejected)
+
+    def snapshot(self) -> bytes:
+        """Every key's state, for `restore`."""
+        snapshots = Snapshots(self._pipeline)
+        return msgspec.msgpack.encode([snapshots.save(row) for row in self._pipeline.table.rows.values()])
+
+    def restore(self, snapshot: bytes) -> None:
+        """Continue from `snapshot`, taken from a filter of the same model. Its keys replace ours."""
+        try:
+            entries = msgspec.msgpack.decode(snapshot, type=list[bytes])
+        except msgspec.DecodeError as error:
+            raise StateError(f"this is not a snapshot: {error}") from None
+        Snapshots(self._pipeline).load(entries)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str | bytes) else value
+
+
+def _as_columns(estimates: Estimates) -> dict[str, Array]:
+    untimed = bool((estimates.times == NO_TIME).all())
+    columns = {
+        "key": np.array(estimates.keys, object),
+        "time": estimates.steps if untimed else estimates.times.astype("M8[us]"),
+    }
+    return columns | dict(zip(estimates.model.output_columns, estimates.values.T, strict=True))

@@ -1,0 +1,1 @@
+"""Between bytes and columns: messages, tables and times."""

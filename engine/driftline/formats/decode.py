@@ -1,0 +1,207 @@
+"""Records in, columns out. A bad record gets a Problem and never affects its neighbours.
+
+Each column is first tried whole, and only one that holds something unusual is read cell by cell.
+"""
+
+import math
+import reprlib
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from driftline.declare import Input, Model
+from driftline.declare.stepping import NO_TIME
+from driftline.errors import ConfigError
+from driftline.formats.records import (
+    LARGEST_NUMBER,
+    MAX_KEY_BYTES,
+    MAX_RECORD_BYTES,
+    Fields,
+    Observations,
+    Problem,
+    Records,
+    WireFormat,
+)
+from driftline.formats.times import parse_time, zone_named
+from driftline.numerics.jit import Array
+from driftline.settings import suggest
+
+Problems = dict[int, Problem]  # by position in the batch; a record's first problem stands
+
+ABSENT = object()
+PLAIN_CELLS = {float, int, type(None)}
+PARSERS: dict[str, Any] = {"msgpack": msgspec.msgpack.Decoder(), "json": msgspec.json.Decoder()}
+
+
+def parse_message(value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES) -> dict[str, Any] | Problem:
+    if isinstance(value, dict | Problem):
+        return value
+    if not isinstance(value, bytes):
+        return Problem("undecodable", "the record has no value")
+    if len(value) > limit:
+        return Problem("too_large", f"the record has {len(value)} bytes, and the limit is {limit}")
+    try:
+        message = PARSERS[wire].decode(value)
+    except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
+        hint = '; it looks like JSON, so set format = "json"' if wire != "json" and value[:1] == b"{" else ""
+        return Problem("undecodable", f"not valid {wire}: {error}{hint}")
+    if not isinstance(message, dict):
+        return Problem("undecodable", f"the value should be a map, not {type(message).__name__}")
+    return message
+
+
+def check_input_names(model: Model, fields: Fields, where: str = "") -> None:
+    known = {*model.input_columns, *(declared.name for declared in model.inputs())}
+    for name in [*fields.map, *filter(None, [fields.wide])]:
+        if name not in known:
+            raise ConfigError(f"{where}{model.name} has no input {name!r}; {suggest(name, sorted(known))}")
+
+
+class Decoder:
+    def __init__(
+        self, model: Model, fields: Fields, wire: WireFormat = "msgpack", limit: int = MAX_RECORD_BYTES
+    ) -> None:
+        self._inputs, self._fields, self._wire, self._limit = model.inputs(), fields, wire, limit
+        names = dict.fromkeys(name for each in self._inputs for name in (*each.columns, each.name))
+        self._sources = {name: fields.map.get(name, name) for name in names}
+
+    def decode(self, records: Records) -> tuple[Observations, Problems]:
+        problems: Problems = {}
+        messages = self._messages(records.values, problems)
+        keys = records.keys if self._fields.key is None else [m.get(self._fields.key) for m in messages]
+        names = decode_keys(keys, problems)
+        times = self._times(messages, problems)
+        columns = [
+            decode_numbers(declared, name, cells, problems)
+            for declared in self._inputs
+            for name, cells in self._cells(declared, messages, problems).items()
+        ]
+        values = np.column_stack(columns)
+        for i in np.flatnonzero(np.isnan(values).all(axis=1)).tolist():
+            if not any(source in messages[i] for source in self._sources.values()):
+                wanted, found = " or ".join(self._sources.values()), reprlib.repr(list(messages[i]))
+                problems.setdefault(i, Problem("no_input", f"expected a field {wanted}, but found {found}"))
+        return without(Observations(names, times, values, np.arange(len(names))), problems), problems
+
+    def _messages(self, values: Sequence[Any], problems: Problems) -> list[dict[str, Any]]:
+        try:
+            if max(map(len, values), default=0) <= self._limit:
+                messages = list(map(PARSERS[self._wire].decode, values))
+                if set(map(type, messages)) <= {dict}:
+                    return messages
+        except (msgspec.DecodeError, TypeError, ValueError, RecursionError, OverflowError):
+            pass
+        messages = [parse_message(value, self._wire, self._limit) for value in values]
+        for i, message in enumerate(messages):
+            if isinstance(message, Problem):
+                problems[i], messages[i] = message, {}
+        return messages
+
+    def _times(self, messages: list[dict[str, Any]], problems: Problems) -> Array:
+        name = self._fields.time or "time"
+        missing = None if self._fields.time else ABSENT
+        return decode_times([m.get(name, missing) for m in messages], self._fields, problems)
+
+    def _cells(
+        self, declared: Input, messages: list[dict[str, Any]], problems: Problems
+    ) -> dict[str, list[Any]]:
+        """The cells of each of an input's columns. A vector may also come whole, as a list."""
+        cells = {}
+        for name in declared.columns:
+            source = self._sources[name]
+            cells[name] = [message.get(source) for message in messages]
+        if declared.parts:
+            source, size = self._sources[declared.name], len(declared.parts)
+            for i, whole in enumerate([message.get(source) for message in messages]):
+                if type(whole) is list and len(whole) == size:
+                    for name, cell in zip(declared.parts, whole, strict=True):
+                        cells[name][i] = cell
+                elif whole is not None and size > 1:
+                    problems.setdefault(
+                        i, Problem("bad_value", f"{source} should be a list of {size} numbers")
+                    )
+        return cells
+
+
+def without(observations: Observations, problems: Problems) -> Observations:
+    if not problems:
+        return observations
+    keep = np.ones(len(observations), bool)
+    keep[list(problems)] = False
+    return observations.take(keep)
+
+
+def decode_keys(keys: Sequence[Any], problems: Problems) -> list[str]:
+    try:
+        if all(keys) and max(map(len, keys), default=0) <= MAX_KEY_BYTES:
+            return list(map(bytes.decode, keys))
+    except (TypeError, UnicodeError):
+        pass
+    names = [decode_key(key) for key in keys]
+    for i, name in enumerate(names):
+        if isinstance(name, Problem):
+            problems.setdefault(i, name)
+    return [name if isinstance(name, str) else "" for name in names]
+
+
+def decode_key(key: object) -> str | Problem:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        key = str(key)
+    if key is None or (isinstance(key, str | bytes) and not key):
+        return Problem("bad_key", "the record has no key")
+    if not isinstance(key, str | bytes):
+        return Problem("bad_key", f"the key should be text or a whole number, not {reprlib.repr(key)}")
+    try:
+        raw = key.encode() if isinstance(key, str) else key
+        if len(raw) > MAX_KEY_BYTES:
+            return Problem("bad_key", f"the key has {len(raw)} bytes, and the limit is {MAX_KEY_BYTES}")
+        return raw.decode()
+    except UnicodeError:
+        return Problem("bad_key", "the key is not UTF-8 text")
+
+
+def decode_times(cells: Sequence[Any], fields: Fields, problems: Problems) -> Array:
+    zone, times = zone_named(fields.timezone), []
+    previous, time = ABSENT, NO_TIME
+    for i, cell in enumerate(cells):
+        # Many keys often share a time, which is then parsed once.
+        if type(cell) is not type(previous) or cell != previous:
+            try:
+                previous, time = cell, NO_TIME if cell is ABSENT else parse_time(cell, zone, fields.time_unit)
+            except (ValueError, TypeError, OverflowError) as error:
+                detail = "the time is missing" if cell is None else f"the time {reprlib.repr(cell)} {error}"
+                problems.setdefault(i, Problem("bad_time", detail))
+        times.append(time)
+    return np.array(times, np.int64)
+
+
+def decode_numbers(declared: Input, name: str, cells: Sequence[Any] | Array, problems: Problems) -> Array:
+    column = _plain_numbers(cells)
+    if column is None:
+        column = np.full(len(cells), math.nan)
+        for i, cell in enumerate(cells):
+            if isinstance(cell, Real) and not isinstance(cell, bool):
+                column[i] = math.inf if isinstance(cell, int) and cell.bit_length() > 1000 else cell
+            elif cell is not None:
+                problems.setdefault(
+                    i, Problem("bad_value", f"{name} should be a number, not {reprlib.repr(cell)}")
+                )
+    for i in np.flatnonzero(np.abs(column) > LARGEST_NUMBER).tolist():
+        detail = f"{name} should be finite and within ±{LARGEST_NUMBER:g}, not {column[i]:g}"
+        problems.setdefault(i, Problem("bad_value", detail))
+    if declared.positive:
+        for i in np.flatnonzero(column <= 0).tolist():
+            problems.setdefault(i, Problem("bad_value", f"{name} should be above 0, not {column[i]:g}"))
+    return column
+
+
+def _plain_numbers(cells: Sequence[Any] | Array) -> Array | None:
+    if isinstance(cells, np.ndarray):
+        return cells.astype(float) if cells.dtype.kind in "fiu" else None
+    try:
+        return np.array(cells, float) if set(map(type, cells)) <= PLAIN_CELLS else None
+    except OverflowError:
+        return None

@@ -1,0 +1,77 @@
+"""The shapes that a batch takes on its way in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from pydantic import field_validator
+
+from driftline.formats.times import TimeUnit, zone_named
+from driftline.numerics.jit import Array
+from driftline.settings import Settings, setting
+
+WireFormat = Literal["msgpack", "json"]
+
+MAX_KEY_BYTES = 256
+MAX_RECORD_BYTES = 65_536
+LARGEST_NUMBER = 1e100  # squares and their sums must stay finite
+REASONS = ("undecodable", "too_large", "bad_key", "bad_time", "bad_value", "no_input", "late")
+
+
+class Problem(NamedTuple):
+    """Why a record was refused. `reason` is one of REASONS, so it can label a metric."""
+
+    reason: str
+    detail: str
+
+
+class Fields(Settings):
+    """Where an observation's parts are found, and how its time is written."""
+
+    key: str | None = setting(None, "The field or column with the key. Unset: the record's key.")
+    time: str | None = setting(None, "The field or column with the time. Unset: `time`, if it is there.")
+    map: dict[str, str] = setting({}, "The field or column for each input that goes by another name.")
+    wide: str | None = setting(None, "For a table with a column per key: the input that its cells hold.")
+    timezone: str = setting("UTC", "The zone of times that name none.")
+    time_unit: TimeUnit = setting("auto", "The unit of numeric times. `auto` goes by their size.")
+
+    @field_validator("timezone")
+    @classmethod
+    def _check_zone(cls, name: str) -> str:
+        zone_named(name)
+        return name
+
+    def after_renaming(self) -> "Fields":
+        """For messages from a file reader, which has already put each part under its own name."""
+        return Fields(timezone=self.timezone, time_unit=self.time_unit)
+
+
+@dataclass
+class Records:
+    """A batch as it arrives. A value is encoded bytes, a parsed map, or a reader's Problem."""
+
+    keys: Sequence[bytes | str | None]
+    values: Sequence[bytes | dict[str, Any] | Problem | None]
+    offsets: Sequence[int]  # Kafka offsets, or line numbers
+    originals: Sequence[bytes] | None = None  # where `values` are no longer the bytes that came in
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+@dataclass
+class Observations:
+    """The valid records of a batch, in columns."""
+
+    keys: list[str]
+    times: Array  # (n,) int64 microseconds since 1970, or NO_TIME
+    values: Array  # (n, inputs) float64; NaN is missing
+    index: Array  # (n,) where each stood among the records
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, keep: Array) -> "Observations":
+        """Those where the mask `keep` is true."""
+        keys = [key for key, kept in zip(self.keys, keep.tolist(), strict=True) if kept]
+        return Observations(keys, self.times[keep], self.values[keep], self.index[keep])

@@ -1,0 +1,1 @@
+"""The synchronous pipeline that every entry point drives, and the interface to connectors."""

@@ -1,0 +1,98 @@
+"""From a model's default rules and a user's changes to the alerts that are published."""
+
+import math
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from driftline.declare import Model, Rule
+from driftline.declare.stepping import NO_TIME
+from driftline.errors import ConfigError
+from driftline.formats.encode import Estimates
+from driftline.formats.times import format_time
+from driftline.numerics.jit import Array, digest
+from driftline.runtime.latches import EVENT, RULE, latch_kernel
+from driftline.settings import microseconds, suggest
+
+Alert = dict[str, Any]
+
+
+def resolve_rules(
+    model: Model, changes: Mapping[str, Mapping[str, Any]], where: str = "alerts"
+) -> dict[str, Rule]:
+    """The model's rules, changed or added to by alert type, without those turned off."""
+    rules = model.alerts()
+    for name, change in changes.items():
+        place = f"{where}.{name}"
+        if name in rules:
+            rules[name] = rules[name].overridden(change, place)
+        elif "output" in change:
+            rules[name] = Rule.parse(change, place)
+        else:
+            hint = suggest(name, model.alerts())
+            raise ConfigError(
+                f"{place}: a new alert type needs an 'output'; to change one of {model.name}'s, {hint}"
+            )
+        for output in (rules[name].output, *rules[name].include):
+            if output not in model.output_columns:
+                hint = suggest(output, model.output_columns)
+                raise ConfigError(f"{place}: {model.name} has no output {output!r}; {hint}")
+    return {name: rule for name, rule in rules.items() if rule.enabled}
+
+
+class Alerter:
+    def __init__(self, model: Model, rules: Mapping[str, Rule]) -> None:
+        self._model, self._rules = model, list(rules.items())
+        self._packed = np.array([self._pack(rule) for rule in rules.values()], RULE)
+        self._untimed_step = microseconds(model.step or timedelta(seconds=1))
+
+    def _pack(self, rule: Rule) -> tuple[float, ...]:
+        return (
+            self._model.output_columns.index(rule.output),
+            rule.direction,
+            rule.threshold,
+            rule.clear_threshold,
+            *_steps_and_clock(rule.min_duration),
+            *_steps_and_clock(rule.cooldown),
+            self._model.warmup() if rule.warmup is None else rule.warmup,
+        )
+
+    def check(
+        self, estimates: Estimates, rows: Array, reports: Array, latches: Array, muted: bool
+    ) -> list[Alert]:
+        clocks = np.where(estimates.times == NO_TIME, estimates.steps * self._untimed_step, estimates.times)
+        events = np.empty(len(rows) * len(self._rules), EVENT)
+        count = latch_kernel()(self._packed, latches, rows, estimates.values, reports, clocks, muted, events)
+        return [self._describe(estimates, *event) for event in events[:count].tolist()]
+
+    def _describe(
+        self, estimates: Estimates, i: int, rule_index: int, raised: int, step: int, clock: int
+    ) -> Alert:
+        name, rule = self._rules[rule_index]
+        key, time, state = estimates.keys[i], int(estimates.times[i]), "raised" if raised else "cleared"
+        row = dict(zip(self._model.output_columns, estimates.values[i].tolist(), strict=True))
+        episode = digest(self._model.name, key, name, step, clock)
+        title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
+        side = "above" if rule.direction > 0 else "below"
+        return {
+            "id": f"{episode}-{state}",
+            "episode": episode,
+            "key": key,
+            "time": int(estimates.steps[i]) if time == NO_TIME else format_time(time),
+            "type": name,
+            "state": state,
+            "severity": rule.severity,
+            "message": f"{title}: {reading}, {side} {rule.threshold:g}"
+            if raised
+            else f"{title} cleared: {reading}",
+            "threshold": rule.threshold if raised else rule.clear_threshold,
+        } | {
+            output: None if math.isnan(row[output]) else row[output]
+            for output in (rule.output, *rule.include)
+        }
+
+
+def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:
+    return (0, microseconds(wait)) if isinstance(wait, timedelta) else (wait, 0)

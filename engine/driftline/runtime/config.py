@@ -1,0 +1,182 @@
+"""The daemon's TOML file, checked in full before anything runs."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any, Literal
+
+from driftline.declare import Model, Rule
+from driftline.errors import ConfigError
+from driftline.formats.decode import check_input_names
+from driftline.formats.records import MAX_RECORD_BYTES, Fields, WireFormat
+from driftline.formats.text import encoding_of
+from driftline.models import create_model, model_class
+from driftline.runtime.alerts import resolve_rules
+from driftline.settings import PositiveDuration, Settings, setting, suggest
+
+CONNECTOR_GROUP = "driftline.connectors"
+
+
+class PipelineConfig(Fields):
+    """One [[pipeline]] table."""
+
+    name: str = setting(..., "Names the outputs and the stored state.", pattern=r"^[A-Za-z0-9][\w.-]{0,99}$")
+    model: str = setting(..., "A model from `driftline models`.")
+    input: str = setting(..., 'A topic; or a file, or "-" for standard input.', min_length=1)
+    connector: str | None = setting(None, "Unset: `kafka` if there is a [kafka] table, else `local`.")
+    estimates: str | None = setting(
+        None, "Topic or file. Unset: NAME.estimates, plus .jsonl for a file.", min_length=1
+    )
+    alerts: str | None = setting(None, "Topic or file. Unset: NAME.alerts, likewise.", min_length=1)
+    dead_letters: str | None = setting(
+        None, "Topic or file. Unset: NAME.dead-letters, likewise.", min_length=1
+    )
+    format: WireFormat = setting("msgpack", "The encoding of Kafka input.")
+    output_format: WireFormat | None = setting(None, "The encoding of Kafka output. Unset: `format`.")
+    follow: bool = setting(False, "Keep reading a file as it grows.")
+    params: dict[str, Any] = setting({}, "The model's parameters.")
+    rules: dict[str, dict[str, Any]] = setting({}, "Alert rules to change or add, by alert type.")
+    max_record_bytes: int = setting(MAX_RECORD_BYTES, "Larger records are refused.", ge=64, le=2**20)
+    snapshot_interval: PositiveDuration = setting(
+        timedelta(seconds=30), "On Kafka, the longest that a changed key waits for its snapshot."
+    )
+    snapshot_records: int = setting(500_000, "The same bound, in records of one partition.", ge=1)
+
+    @property
+    def fields(self) -> Fields:
+        return Fields(**{name: getattr(self, name) for name in Fields.model_fields})
+
+    def output_names(self, suffix: str = "") -> tuple[str, str, str]:
+        return (
+            self.estimates or f"{self.name}.estimates{suffix}",
+            self.alerts or f"{self.name}.alerts{suffix}",
+            self.dead_letters or f"{self.name}.dead-letters{suffix}",
+        )
+
+
+class HttpConfig(Settings):
+    host: str = setting("127.0.0.1", "The address to serve on.")
+    port: int = setting(9464, "The port; 0 picks a free one and logs it.", ge=0, le=65535)
+    enabled: bool = setting(True, "False serves nothing.")
+
+
+class DaemonConfig(Settings):
+    threads: int | None = setting(None, "Threads for the kernels. Unset: one per core.", ge=1, le=1024)
+    log_level: Literal["debug", "info", "warning", "error"] = setting("info", "The least severe to log.")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A pipeline's config with every name resolved."""
+
+    config: PipelineConfig
+    model: Model
+    rules: dict[str, Rule]
+    threads: int | None = None
+    connector: Any = None  # a runtime.connector.Connector class
+    settings: Any = None  # its table
+    folder: Path = Path()  # relative paths start here
+
+
+@dataclass(frozen=True)
+class Config:
+    daemon: DaemonConfig
+    http: HttpConfig
+    plans: list[Plan]
+
+
+def load_config(path: Path) -> Config:
+    try:
+        raw = path.read_bytes()
+        text = raw.decode(encoding_of(raw[:4]))
+        return parse_config(tomllib.loads("\n".join(text.replace("\r\n", "\n").split("\r"))), path.parent)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeError as error:
+        raise ConfigError(f"{path}: save it as UTF-8 ({error})") from None
+    except (tomllib.TOMLDecodeError, ConfigError) as error:
+        raise ConfigError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
+
+
+def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
+    """Reports every problem that it can find, a line each."""
+    problems: list[str] = []
+    connectors = entry_points(group=CONNECTOR_GROUP).names
+    known = ["pipeline", "daemon", "http", *sorted(connectors)]
+    for name in tables.keys() - known:
+        problems.append(f"{name}: unknown table; {suggest(name, known)}")
+    daemon, http = DaemonConfig(), HttpConfig()
+    with _noting(problems):
+        daemon = DaemonConfig.parse(tables.get("daemon", {}), "daemon")
+    with _noting(problems):
+        http = HttpConfig.parse(tables.get("http", {}), "http")
+    for name in connectors & tables.keys():
+        with _noting(problems):
+            _connector_class(name).settings_type.parse(tables[name], name)
+    pipelines = tables.get("pipeline")
+    if not (isinstance(pipelines, list) and pipelines and all(isinstance(each, dict) for each in pipelines)):
+        problems.append("there should be at least one [[pipeline]] table, with two pairs of brackets")
+        pipelines = []
+    plans = []
+    for number, table in enumerate(pipelines, 1):
+        with _noting(problems):
+            plans.append(_plan(table, f"pipeline[{table.get('name', number)}]", tables, daemon, folder))
+    problems += _clashes(plans)
+    if problems:
+        raise ConfigError("\n".join(dict.fromkeys(problems)))
+    return Config(daemon, http, plans)
+
+
+@contextmanager
+def _noting(problems: list[str], prefix: str = "") -> Iterator[None]:
+    try:
+        yield
+    except ConfigError as error:
+        problems.append(f"{prefix}{error}")
+
+
+def _connector_class(name: str) -> Any:
+    found = entry_points(group=CONNECTOR_GROUP)
+    if name not in found.names:
+        raise ConfigError(f"there is no connector {name!r}; {suggest(name, sorted(found.names))}")
+    return found[name].load()
+
+
+def _plan(
+    table: dict[str, Any], where: str, tables: Mapping[str, Any], daemon: DaemonConfig, folder: Path
+) -> Plan:
+    config = PipelineConfig.parse(table, where)
+    name = config.connector or ("kafka" if "kafka" in tables else "local")
+    problems: list[str] = []
+    with _noting(problems, f"{where}: "):
+        model_class(config.model)
+        connector = _connector_class(name)
+    if problems:
+        raise ConfigError(problems[0])
+    model = create_model(config.model, config.params, f"{where}.params")
+    check_input_names(model, config, f"{where}: ")
+    rules = resolve_rules(model, config.rules, f"{where}.rules")
+    settings = connector.settings_type.parse(tables.get(name, {}), name)
+    plan = Plan(config, model, rules, daemon.threads, connector, settings, folder)
+    with _noting(problems, f"{where}."):
+        connector(plan).check()
+    if problems:
+        raise ConfigError(problems[0])
+    return plan
+
+
+def _clashes(plans: list[Plan]) -> list[str]:
+    owners: dict[str, str] = {}
+    problems = []
+    for plan in plans:
+        for claim in (f"the name {plan.config.name!r}", *plan.connector(plan).claims()):
+            if claim in owners:
+                problems.append(
+                    f"pipeline[{plan.config.name}]: {claim} is also used by pipeline[{owners[claim]}]"
+                )
+            owners.setdefault(claim, plan.config.name)
+    return problems

@@ -1,0 +1,79 @@
+"""Calling a model's kernel on a batch, with the keys shared among threads."""
+
+import functools
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from driftline.declare import Model
+from driftline.declare.model import LOGLIK, record_of
+from driftline.declare.stepping import REPORT, batch_kernel
+from driftline.numerics.jit import Array
+from driftline.numerics.layout import aligned_zeros, layout_of, record_holding
+from driftline.runtime.table import StateTable
+from driftline.settings import microseconds
+
+# State size stands in for cost. Below these, grouping by key or waking a thread costs more than it saves.
+GROUP_FROM_STATE_BYTES = 512
+THREAD_FROM_BATCH_BYTES = 2**20
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="kernel")
+
+
+class Stepper:
+    def __init__(self, model: Model, threads: int | None = None) -> None:
+        kernel = model.kernel()
+        self.state_layout = layout_of(kernel.state)
+        self._threads = threads or available_cores()
+        self._constants = record_holding(kernel.constants)
+        self._work = aligned_zeros(self._threads, layout_of(kernel.work)).reshape(-1, 1)
+        self._reading, self._out = record_of(model.inputs()), record_of((LOGLIK, *model.outputs()))
+        self._step_length = float(microseconds(model.step)) if model.step else 0.0
+        layouts = (self._constants.dtype, self.state_layout, self._work.dtype, self._reading, self._out)
+        self._advance = batch_kernel(kernel.step, layouts)
+
+    def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
+        """Returns outputs (n, outputs) and reports (n,) for values (n, inputs)."""
+        outputs = np.full((len(rows), self._out.itemsize // 8), np.nan)
+        reports = np.zeros(len(rows), REPORT)
+        # One dtype and layout for every call, or numba would compile again mid-stream.
+        readings = np.require(values, np.float64, ["C", "W"]).reshape(-1).view(self._reading)
+        batch = (
+            rows,
+            np.require(times, np.int64, ["C", "W"]),
+            readings,
+            outputs.reshape(-1).view(self._out),
+            reports,
+        )
+
+        def advance(work: Array, order: Array) -> None:
+            self._advance(self._constants, table.heads, table.states, work, self._step_length, order, *batch)
+
+        shares = self._shares(rows)
+        if len(shares) == 1:
+            advance(self._work[0], shares[0])
+        else:
+            list(_pool(self._threads).map(advance, self._work, shares))
+        outputs[np.isinf(outputs)] = np.nan
+        return outputs, reports
+
+    def _shares(self, rows: Array) -> list[Array]:
+        """The order of work for each thread. A key stays on one thread, and hot in its cache."""
+        size = self.state_layout.itemsize
+        if size < GROUP_FROM_STATE_BYTES:
+            return [np.arange(len(rows))]
+        order = np.argsort(rows, kind="stable")
+        if self._threads == 1 or size * len(rows) < THREAD_FROM_BATCH_BYTES:
+            return [order]
+        grouped = rows[order]
+        cuts = np.searchsorted(grouped, grouped[np.arange(self._threads) * len(rows) // self._threads])
+        return [order[a:b] for a, b in itertools.pairwise([*cuts.tolist(), len(rows)]) if a < b]

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+
+from driftline import ConfigError, Filter
+from driftline.learning import variances
+
+
+def noisy_walk(steps, obs_sd=2.0, level_sd=0.5, seed=0):
+    rng = np.random.default_rng(seed)
+    level = np.cumsum(rng.normal(0, level_sd, steps))
+    return level, rng.normal(level, obs_sd)
+
+
+def test_known_variances_match_statsmodels_with_missing_readings():
+    _, y = noisy_walk(200)
+    y[[5, 6, 90]] = np.nan
+    oracle = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True).filter([4.0, 0.25])
+    ours = Filter("level", obs_var=4, level_var=0.25, horizon=7).run(y)
+    np.testing.assert_allclose(ours["level"], oracle.filtered_state[0], rtol=1e-8)
+    np.testing.assert_allclose(ours["level_sd"] ** 2, oracle.filtered_state_cov[0, 0], rtol=1e-8)
+    np.testing.assert_allclose(np.nan_to_num(ours["loglik"])[1:], oracle.llf_obs[1:], rtol=1e-8)
+    assert ours["forecast_sd"][-1] == pytest.approx(oracle.get_forecast(7).se_mean[-1], rel=1e-8)
+
+
+def test_the_nile(data):
+    result = Filter("level", obs_var=15099, level_var=1469.1).run(pd.read_csv(data / "macro/nile.csv").volume)
+    assert (round(result["level"][-1], 2), round(result["level_sd"][-1], 2)) == (798.37, 63.50)
+
+
+def test_elapsed_time_equals_missing_steps():
+    _, y = noisy_walk(60)
+    kept = np.sort(np.random.default_rng(1).choice(60, 25, replace=False))
+    timed = Filter("level", obs_var=4, level_var=0.25, step="10s").run({"value": y[kept], "time": kept * 10})
+    counted = Filter("level", obs_var=4, level_var=0.25).run(
+        np.where(np.isin(np.arange(60), kept), y, np.nan)
+    )
+    np.testing.assert_allclose(timed["level_sd"], counted["level_sd"][kept])
+
+
+def test_learning_matches_the_batch_marginal_likelihood():
+    """Differences are jointly Student-t for each ratio; the oracle uses their dense covariance."""
+
+    def log_evidence(y):
+        d, terms = np.diff(y), []
+        for q in variances.RATIOS:
+            cov = (2 + q) * np.eye(len(d)) - np.eye(len(d), k=1) - np.eye(len(d), k=-1)
+            terms.append(
+                -0.5 * np.linalg.slogdet(cov)[1] - len(d) / 2 * np.log(np.pi * d @ np.linalg.solve(cov, d))
+            )
+        return special.logsumexp(terms) + special.gammaln(len(d) / 2)
+
+    _, y = noisy_walk(25)
+    expected = [log_evidence(y[: t + 1]) - log_evidence(y[:t]) for t in range(2, 25)]
+    # The slack is the fading memory, which the oracle lacks.
+    np.testing.assert_allclose(Filter("level").run(y)["loglik"][2:], expected, atol=0.03)
+
+
+@pytest.mark.parametrize("given", [{}, {"obs_var": 4}, {"level_var": 0.25}])
+def test_variances_are_learned(given):
+    result = Filter("level", **given).run(noisy_walk(4000)[1])
+    assert result["obs_var"][-1] == pytest.approx(4, rel=0.25)
+    assert result["level_var"][-1] == pytest.approx(0.25, rel=0.5)
+    assert stats.kstest(result["surprise"][100:], stats.halfnorm.cdf).statistic < 0.04
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e12, 0), (0.005, 1e9)])
+def test_scale_and_offset_do_not_matter(scale, offset):
+    _, y = noisy_walk(300)
+    plain, moved = Filter("level").run(y), Filter("level").run(y * scale + offset)
+    np.testing.assert_allclose(moved["level_sd"][5:] / scale, plain["level_sd"][5:], rtol=1e-3)
+
+
+def test_a_wild_reading_alerts_once_and_does_no_harm():
+    _, y = noisy_walk(400)
+    y[200] = 1e7
+    result = Filter("level").run(y)
+    assert [(a["time"], a["state"]) for a in result.alerts] == [(200, "raised"), (201, "cleared")]
+    assert result["obs_var"][201] == pytest.approx(result["obs_var"][199], rel=0.05)
+
+
+def test_a_lasting_shift_alerts_and_is_acquired():
+    level, y = noisy_walk(400)
+    y[200:] += 1000
+    result = Filter("level").run(y)
+    assert [alert["state"] for alert in result.alerts] == ["raised", "cleared"]
+    assert np.abs(result["level"][205:] - level[205:] - 1000).max() < 6
+
+
+@pytest.mark.parametrize("trouble", ["stuck", "noisier"])
+def test_it_recovers_from_a_change_in_the_sensor(trouble):
+    _, y = noisy_walk(9000)
+    y[300:8000] = y[299] + (y[300:8000] - y[299]) * (0 if trouble == "stuck" else 1e-4)
+    assert Filter("level").run(y)["obs_var"][8300] == pytest.approx(4, rel=0.4)
+
+
+def test_no_noise_at_all_is_refused():
+    with pytest.raises(ConfigError, match="obs_var = 0 needs"):
+        Filter("level", obs_var=0, level_var=0)

@@ -1,0 +1,124 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+from driftline import Filter
+from driftline.models import create_model
+
+TRUTH = {"long_run_volatility": 0.02, "persistence": 0.95, "vol_of_vol": 0.3, "rho": -0.6, "drift": 0.001}
+FIXED = TRUTH | {"learning": "none", "particles": 1024}
+
+
+def simulated_returns(steps, seed=0, **changes):
+    model = create_model("volatility", TRUTH | changes)
+    return np.diff(np.log(model.simulate(steps + 1, np.random.default_rng(seed)).readings["price"]))
+
+
+def grid_filter(returns, rho):
+    """The exact filter on 400 values of h: rows of loglik, volatility, its sd and the 1% quantile."""
+    mu, phi, sigma, drift = 2 * np.log(0.02), 0.95, 0.3, 0.001
+    h = np.linspace(mu - 6, mu + 6, 400)
+    sd, predicted, rows = np.exp(h / 2), stats.norm.pdf(h, mu, sigma / np.sqrt(1 - phi**2)), []
+    predicted /= predicted.sum()
+    for r in returns:
+        joint = predicted if np.isnan(r) else predicted * stats.norm.pdf(r, drift, sd)
+        posterior = joint / joint.sum()
+        shock, spread = (0, sigma) if np.isnan(r) else ((r - drift) / sd, sigma * np.sqrt(1 - rho**2))
+        predicted = stats.norm.pdf(h[:, None], mu + phi * (h - mu) + sigma * rho * shock, spread) @ posterior
+        predicted /= predicted.sum()
+        quantile = optimize.brentq(lambda x, p=predicted: p @ stats.norm.cdf(x, drift, sd) - 0.01, -1, 0)
+        mean = posterior @ sd
+        rows.append((np.log(joint.sum()), mean, np.sqrt(posterior @ (sd - mean) ** 2), quantile))
+    return np.array(rows).T
+
+
+@pytest.mark.parametrize("kind", ["bootstrap", "auxiliary"])
+@pytest.mark.parametrize("leverage", [True, False])
+def test_likelihood_and_moments_match_a_dense_grid(kind, leverage):
+    returns, runs = simulated_returns(150), 200
+    returns[[40, 41, 90]] = np.nan
+    loglik, volatility, spread, quantile = grid_filter(returns, TRUTH["rho"] * leverage)
+    table = {"key": np.repeat(np.arange(runs), 150), "log_return": np.tile(returns, runs)}
+    result = Filter("volatility", **FIXED, filter=kind, leverage=leverage).run(table)
+    ours = {name: column.reshape(runs, 150) for name, column in result.estimates.items()}
+    ratios = np.exp(np.nansum(ours["loglik"], axis=1) - loglik.sum())  # unbiased for 1
+    assert stats.sem(ratios) < 0.04
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    for name, expected in (("volatility", volatility), ("volatility_sd", spread)):
+        # A ratio estimator is biased by about 1/ESS, on top of its Monte Carlo error.
+        allowed = 4.5 * stats.sem(ours[name]) + 2 * expected / ours["ess"].mean(axis=0)
+        assert (np.abs(ours[name].mean(axis=0) - expected) < allowed).all(), name
+    np.testing.assert_allclose(ours["forecast_q01"].mean(axis=0), quantile, rtol=0.03)
+
+
+def test_elapsed_time_equals_missing_steps():
+    returns, runs = simulated_returns(40), 100
+    returns[30:39] = np.nan
+    keys = np.arange(runs)
+    counted = Filter("volatility", **FIXED).run(
+        {"key": keys.repeat(40), "log_return": np.tile(returns, runs)}
+    )
+    kept = [*range(30), 38]
+    table = {"key": keys.repeat(31), "log_return": np.tile(returns[kept], runs), "time": np.tile(kept, runs)}
+    timed = Filter("volatility", **FIXED, step="1s").run(table)
+    for name in ("volatility", "volatility_sd"):
+        assert timed[name][30::31].mean() == pytest.approx(counted[name][38::40].mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("learner", [{}, {"learning": "storvik", "particles": 512}])
+def test_parameters_are_learned_with_their_spread(learner):
+    table = {
+        "key": np.arange(6).repeat(3000),
+        "log_return": np.concatenate([simulated_returns(3000, s) for s in range(6)]),
+    }
+    result, known = Filter("volatility", **learner).run(table), Filter("volatility", **FIXED).run(table)
+    tolerances = {"long_run_volatility": 0.003, "persistence": 0.025, "vol_of_vol": 0.07, "rho": 0.15}
+    for name, tolerance in tolerances.items():
+        assert result[name][2999::3000].mean() == pytest.approx(TRUTH[name], abs=tolerance), name
+        assert 0 < result[f"{name}_sd"][2999::3000].mean() < result[f"{name}_sd"][10::3000].mean()
+    assert np.nanmean(known["loglik"] - result["loglik"]) < 0.015
+
+
+def test_without_leverage_rho_stays_zero():
+    result = Filter("volatility", leverage=False).run({"log_return": simulated_returns(300)})
+    assert not result["rho"][10:].any()
+
+
+@pytest.mark.parametrize("scale", [1e-4, 100])
+def test_defaults_work_at_any_scale(scale):
+    returns = simulated_returns(1000)
+    plain, scaled = (Filter("volatility").run({"log_return": returns * each}) for each in (1, scale))
+    assert np.nanmean(scaled["loglik"]) + np.log(scale) == pytest.approx(
+        np.nanmean(plain["loglik"]), abs=0.01
+    )
+
+
+def test_prices_give_the_same_as_their_log_returns():
+    prices = 50 * np.exp(np.cumsum(simulated_returns(50)))
+    returns = np.diff(np.log(prices), prepend=np.nan)
+    by_price, by_return = (
+        Filter("volatility", **FIXED).run(each) for each in (prices, {"log_return": returns})
+    )
+    np.testing.assert_allclose(by_price["loglik"], by_return["loglik"], atol=1e-3)
+
+
+@pytest.mark.parametrize("trouble", ["zeros", "wild", "new scale"])
+def test_trouble_does_no_lasting_harm(trouble):
+    clean = simulated_returns(3000)
+    damaged = clean.copy()
+    if trouble == "zeros":
+        damaged[500:1500] = 0
+    elif trouble == "wild":
+        damaged[1499] = 2e4
+    else:
+        damaged[:1500] *= 1e-4
+    before, after = (
+        Filter("volatility").run({"log_return": each})["loglik"][1700:].mean() for each in (clean, damaged)
+    )
+    assert after > before - 0.02
+
+
+def test_the_sp500_scores_at_least_garch_t_in_hindsight(data):
+    result = Filter("volatility").run(pd.read_csv(data / "markets/sp500_daily.csv"), map={"price": "close"})
+    assert result["loglik"][501:].mean() >= 3.279
