@@ -1,0 +1,88 @@
+"""aiokafka clients with the settings that correctness needs, and deadlines where they can hang."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
+from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.errors import IllegalOperation, KafkaError
+
+from driftline_connectors.kafka.settings import KafkaSettings
+
+# Fencing alone surfaces as three of these. All mean the same: drop the client and its state.
+TRANSIENT = (KafkaError, IllegalOperation, AssertionError, OSError, TimeoutError)
+
+REQUEST_SECONDS = 30
+CLOSE_SECONDS = 2
+BATCH_BYTES = 256 * 1024
+
+
+def describe(error: BaseException) -> str:
+    return str(error) or type(error).__name__
+
+
+@contextlib.asynccontextmanager
+async def _running(client: Any) -> AsyncIterator[Any]:
+    try:
+        async with asyncio.timeout(REQUEST_SECONDS):
+            await client.start()
+        yield client
+    finally:
+        closing = asyncio.ensure_future(
+            client.close() if isinstance(client, AIOKafkaAdminClient) else client.stop()
+        )
+        closing.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.wait([closing], timeout=CLOSE_SECONDS)
+        if not closing.done() and isinstance(client, AIOKafkaProducer):
+            # Its sender retries for ever, and would otherwise outlive the partition's next owner.
+            closing.cancel()
+            client._sender.sender_task.cancel()
+            await client.client.close()
+
+
+def open_admin(settings: KafkaSettings) -> contextlib.AbstractAsyncContextManager[Any]:
+    return _running(AIOKafkaAdminClient(**settings.client_options(), request_timeout_ms=10_000))
+
+
+def open_consumer(settings: KafkaSettings, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
+    safe = {"isolation_level": "read_committed", "enable_auto_commit": False, "auto_offset_reset": "none"}
+    return _running(AIOKafkaConsumer(**settings.client_options(), **safe | options))
+
+
+def open_producer(settings: KafkaSettings, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
+    # linger_ms stays 0: batches are built whole. The retry back-off is paid on most transactions,
+    # because the broker is still finishing the last one when the next begins.
+    tuned = {"max_batch_size": BATCH_BYTES, "enable_idempotence": True, "retry_backoff_ms": 20}
+    return _running(AIOKafkaProducer(**settings.client_options(), **tuned | options))
+
+
+class BatchSender:
+    """Sends whole batches, which avoids a future for each record."""
+
+    def __init__(self, producer: Any) -> None:
+        self._producer = producer
+        self._deliveries: list[asyncio.Future[Any]] = []
+
+    async def send(self, topic: str, partition: int, records: Any, timestamp: int) -> None:
+        """`records` yields (key, value, headers); `timestamp` is in milliseconds."""
+        batch = self._producer.create_batch()
+        for key, value, headers in records:
+            if batch.append(key=key, value=value, timestamp=timestamp, headers=headers) is None:
+                await self._submit(batch, topic, partition)
+                batch = self._producer.create_batch()
+                batch.append(key=key, value=value, timestamp=timestamp, headers=headers)
+        if batch.record_count():
+            await self._submit(batch, topic, partition)
+
+    async def _submit(self, batch: Any, topic: str, partition: int) -> None:
+        delivery = await self._producer.send_batch(batch, topic, partition=partition)
+        delivery.add_done_callback(lambda done: done.cancelled() or done.exception())
+        self._deliveries.append(delivery)
+
+    async def delivered(self) -> None:
+        """Raise if any batch failed. aiokafka would commit the transaction regardless."""
+        deliveries, self._deliveries = self._deliveries, []
+        for delivery in deliveries:
+            await delivery

@@ -1,0 +1,126 @@
+"""The Kafka connector: waits for the cluster and the topics, then keeps the pipeline in its group."""
+
+import asyncio
+import re
+import time
+from typing import Any
+
+from driftline.errors import ConfigError
+from driftline.runtime.config import Plan
+from driftline.runtime.connector import Connector, Host, until_set
+from driftline.runtime.pipeline import Pipeline
+from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, open_consumer
+from driftline_connectors.kafka.membership import FLUSH_SECONDS, Membership
+from driftline_connectors.kafka.settings import KafkaSettings, milliseconds
+from driftline_connectors.kafka.topics import (
+    MissingTopicError,
+    Topics,
+    group_of,
+    prepare_topics,
+    state_topic_of,
+)
+
+RETRY_SECONDS = 1.0
+PROBE_SECONDS = 2.0
+REMINDER_SECONDS = 60.0
+TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
+
+
+class KafkaConnector(Connector):
+    settings_type = KafkaSettings
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self._trouble, self._reported_at = "", 0.0
+
+    def check(self) -> None:
+        config = self.plan.config
+        names = dict(zip(("estimates", "alerts", "dead_letters"), config.output_names(), strict=True))
+        names |= {"name": state_topic_of(config), "input": config.input}
+        for setting, name in names.items():
+            if not TOPIC_NAME.fullmatch(name) or name in (".", "..", "-"):
+                raise ConfigError(
+                    f'{setting}: {name!r} is not a topic name; for files, set connector = "local"'
+                )
+            if list(names.values()).count(name) > 1:
+                raise ConfigError(f"{setting}: the topic {name!r} is used for two things")
+        for setting in ("follow", "wide"):
+            if getattr(config, setting):
+                raise ConfigError(f"{setting}: applies to files, not to Kafka")
+
+    async def serve(self, host: Host) -> None:
+        while not host.stopping.is_set():
+            try:
+                if topics := await until_set(host.stopping, self._prepare()):
+                    await self._take_part(host, topics)
+            except TRANSIENT as error:
+                self._report(host, error)
+                await until_set(host.stopping, asyncio.sleep(RETRY_SECONDS))
+
+    async def _prepare(self) -> Topics:
+        key_bytes = Pipeline(self.plan.model, self.plan.rules, threads=1).table.row_bytes
+        async with open_admin(self.plan.settings) as admin:
+            return await prepare_topics(admin, self.plan.settings, self.plan.config, key_bytes)
+
+    async def _take_part(self, host: Host, topics: Topics) -> None:
+        settings = self.plan.settings
+        session_ms = milliseconds(settings.session_timeout)
+        async with open_consumer(
+            settings,
+            group_id=group_of(self.plan.config),
+            auto_offset_reset="earliest",
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=session_ms // 10,
+            rebalance_timeout_ms=session_ms + FLUSH_SECONDS * 1000,
+        ) as consumer:
+            membership = Membership(self.plan, host, topics, consumer)
+            consumer.subscribe([topics.input], listener=membership)
+            self._recovered(host)
+            probe = asyncio.create_task(self._probe(host, consumer))
+            try:
+                await until_set(host.stopping, self._watch(host, consumer, membership, topics))
+            finally:
+                host.ready = False
+                probe.cancel()
+                await membership.leave(flush=not self._trouble)
+
+    async def _watch(self, host: Host, consumer: Any, membership: Membership, topics: Topics) -> None:
+        while True:
+            # Polling keeps us in the group and surfaces its errors. Every partition is paused.
+            poll = asyncio.ensure_future(consumer.getmany(timeout_ms=100))
+            try:
+                while not poll.done():
+                    await asyncio.wait([poll], timeout=0.1)
+                    membership.raise_failure()
+                    host.ready = membership.ready and not self._trouble
+                poll.result()
+            finally:
+                poll.cancel()
+            if len(consumer.partitions_for_topic(topics.input) or ()) > topics.state.partitions:
+                await self._prepare()  # stops with the explanation
+
+    async def _probe(self, host: Host, consumer: Any) -> None:
+        """The clients retry in silence when the cluster goes away, so look for ourselves."""
+        while True:
+            await asyncio.sleep(PROBE_SECONDS)
+            try:
+                async with asyncio.timeout(5 * PROBE_SECONDS):
+                    await consumer.topics()
+                self._recovered(host)
+            except TRANSIENT as error:
+                self._report(host, error)
+
+    def _report(self, host: Host, error: BaseException) -> None:
+        """One line when trouble starts, and a reminder each minute."""
+        if isinstance(error, MissingTopicError):
+            trouble = f"{error}; waiting for it"
+        else:
+            trouble = f"cannot reach Kafka at {','.join(self.plan.settings.brokers)}; retrying"
+        if trouble != self._trouble or time.monotonic() - self._reported_at > REMINDER_SECONDS:
+            host.log.warning(trouble, error=describe(error))
+            self._trouble, self._reported_at = trouble, time.monotonic()
+
+    def _recovered(self, host: Host) -> None:
+        if self._trouble:
+            host.log.info("connected to Kafka")
+        self._trouble = ""

@@ -1,0 +1,32 @@
+"""`driftline run` and `driftline check`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="One or more [[pipeline]] tables.")]
+
+
+def run(config: ConfigFile) -> None:
+    """Run the daemon until SIGTERM, or until its input files end."""
+    import asyncio
+
+    from driftline.runtime.config import load_config
+    from driftline.service.daemon import Daemon
+    from driftline.service.logs import configure_logging
+
+    loaded = load_config(config)
+    configure_logging(loaded.daemon.log_level)
+    if not asyncio.run(Daemon(loaded).run_until_signalled()):
+        raise typer.Exit(1)
+
+
+def check(config: ConfigFile) -> None:
+    """Check a config without connecting to anything."""
+    from driftline.runtime.config import load_config
+
+    for plan in load_config(config).plans:
+        alerts = ", ".join(plan.rules) or "none"
+        print(f"{plan.config.name}: {plan.model.name} on {plan.config.input}; alerts: {alerts}")
+    print(f"{config} is valid")

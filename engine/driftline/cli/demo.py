@@ -1,0 +1,148 @@
+"""`driftline demo`: simulated feeds through the real daemon."""
+
+import contextlib
+import itertools
+import json
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from driftline.cli.terminal import console, progress_bar
+from driftline.errors import DriftlineError
+
+if TYPE_CHECKING:
+    from driftline.runtime.config import Config
+
+CHUNKS = 40
+PAUSE_SECONDS = 0.1  # between chunks, so that the feeds can be seen to stream
+TIME_LIMIT_SECONDS = 600
+
+
+def demo(
+    kafka: Annotated[
+        bool, typer.Option("--kafka", help="Go through a real local Kafka (needs Java and Maven).")
+    ] = False,
+    keep: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Leave the config and outputs here.")
+    ] = None,
+) -> None:
+    """Stream simulated feeds through the daemon, and show the alerts that it raises."""
+    import asyncio
+
+    from driftline.cli.demo_feeds import demo_feeds
+    from driftline.runtime.config import load_config
+    from driftline.runtime.pipeline import Pipeline
+    from driftline.service.logs import configure_logging
+    from driftline_connectors.kafka.broker import Broker
+
+    out, feeds = console(), demo_feeds()
+    if keep and keep.exists() and any(keep.iterdir()):
+        raise DriftlineError(f"{keep} is not empty; give --keep a new folder")
+    out.print(f"Driftline demo on {'Apache Kafka' if kafka else 'the embedded connector'}", style="bold")
+    out.print("Every feed is SIMULATED:")
+    for feed in feeds:
+        out.print(f"  {feed.name:9} {feed.model:11} {feed.story}", soft_wrap=True)
+    with contextlib.ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="driftline-demo-")))
+        folder, text = keep or scratch, "[http]\nport = 0\n"
+        folder.mkdir(parents=True, exist_ok=True)
+        if kafka:
+            out.print("Starting Kafka; the first run fetches it with Maven...")
+            text += f'\n[kafka]\nbrokers = "{stack.enter_context(Broker(scratch / "kafka")).address}"\n'
+        (folder / "demo.toml").write_text(text + "".join(feed.table(kafka) for feed in feeds))
+        config = load_config(folder / "demo.toml")
+        for plan in config.plans:
+            out.print(f"Loading the {plan.model.name} kernel; the first run compiles it...")
+            Pipeline(plan.model, plan.rules).compile()
+        configure_logging("info", stack.enter_context((folder / "daemon.log").open("w")))
+        if not asyncio.run(_stream(config, [feed.messages for feed in feeds], _Topics if kafka else _Files)):
+            raise DriftlineError(f"the demo did not finish:\n{(folder / 'daemon.log').read_text()[-2000:]}")
+    out.print(f"The config and outputs are in {keep}." if keep else "Next: driftline filter --help")
+
+
+async def _stream(
+    config: "Config", feeds: list[list[dict[str, Any]]], transport: type["_Files | _Topics"]
+) -> bool:
+    import asyncio
+
+    from driftline.cli.summary import alert_line
+    from driftline.service.daemon import Daemon
+
+    daemon, out, raised = Daemon(config), console(), 0
+    ends = [transport(plan) for plan in config.plans]
+    for end in ends:
+        await end.send([])
+    running, deadline = asyncio.create_task(daemon.run()), time.monotonic() + TIME_LIMIT_SECONDS
+    with progress_bar() as progress:
+        show = progress.console if out.is_terminal and not progress.disable else out
+        bars = [
+            progress.add_task(f"{host.name} (simulated)", total=len(f))
+            for host, f in zip(daemon.hosts, feeds, strict=True)
+        ]
+        for chunk in itertools.count():
+            finished = all(host.records == len(feed) for host, feed in zip(daemon.hosts, feeds, strict=True))
+            if finished or running.done() or time.monotonic() > deadline:
+                daemon.stopping.set()
+                finished &= await running
+            for end, feed, host, bar in zip(ends, feeds, daemon.hosts, bars, strict=True):
+                if chunk < CHUNKS:
+                    await end.send(feed[chunk * len(feed) // CHUNKS : (chunk + 1) * len(feed) // CHUNKS])
+                progress.update(bar, completed=host.records)
+                for alert in await end.new_alerts() if host.records else ():
+                    if alert["state"] == "raised":
+                        raised += 1
+                        show.print(f"ALERT {alert_line(alert)}", style="yellow", soft_wrap=True)
+            if running.done():
+                break
+            await asyncio.sleep(PAUSE_SECONDS)
+    total = sum(host.records for host in daemon.hosts)
+    out.print(f"Filtered {total:,} simulated observations and raised {raised} alerts.", style="bold")
+    return finished
+
+
+class _Files:
+    def __init__(self, plan: Any) -> None:
+        self._input, self._alerts = (
+            plan.folder / plan.config.input,
+            plan.folder / plan.config.output_names(".jsonl")[1],
+        )
+        self._seen = 0
+
+    async def send(self, messages: list[dict[str, Any]]) -> None:
+        with self._input.open("a") as file:
+            file.writelines(json.dumps(message) + "\n" for message in messages)
+
+    async def new_alerts(self) -> list[dict[str, Any]]:
+        lines = self._alerts.read_text().split("\n")[self._seen : -1]
+        self._seen += len(lines)
+        return list(map(json.loads, lines))
+
+
+class _Topics:
+    def __init__(self, plan: Any) -> None:
+        self._plan, self._seen = plan, set[str]()
+
+    async def send(self, messages: list[dict[str, Any]]) -> None:
+        from driftline.formats.encode import ENCODERS
+        from driftline_connectors.kafka.tools import produce
+
+        batch = [(message["key"].encode(), ENCODERS["msgpack"](message)) for message in messages]
+        batches: Iterator[list[tuple[bytes, bytes]]] = iter([batch])
+        await produce(self._plan.settings, self._plan.config.input, 2, batches)
+
+    async def new_alerts(self) -> list[dict[str, Any]]:
+        import msgspec
+
+        from driftline_connectors.kafka.tools import consume
+
+        batches = consume(
+            self._plan.settings, self._plan.config.output_names()[1], from_start=True, follow=False
+        )
+        alerts = [msgspec.msgpack.decode(record.value) async for batch in batches for record in batch]
+        fresh = [alert for alert in alerts if alert["id"] not in self._seen]
+        self._seen.update(alert["id"] for alert in fresh)
+        return fresh

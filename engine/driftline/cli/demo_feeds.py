@@ -1,0 +1,40 @@
+"""The simulated feeds of the demo, each with something in it for an alert to find."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any
+
+from driftline.models import create_model
+from driftline.offline.simulate import simulated_messages
+
+
+@dataclass
+class Feed:
+    name: str
+    model: str
+    story: str
+    messages: list[dict[str, Any]] = field(repr=False)
+
+    def table(self, kafka: bool) -> str:
+        source = f'"{self.name}"' if kafka else f'"{self.name}.jsonl"\nfollow = true'
+        return f'\n[[pipeline]]\nname = "{self.name}"\nmodel = "{self.model}"\ninput = {source}\n'
+
+
+def _simulated(
+    model: str, kind: str, keys: int, steps: int, spacing: timedelta, **truth: Any
+) -> list[dict[str, Any]]:
+    names = [f"simulated-{kind}-{i + 1}" for i in range(keys)]
+    return list(simulated_messages(create_model(model, truth), names, steps, spacing=spacing))
+
+
+def demo_feeds() -> list[Feed]:
+    prices = _simulated(
+        "volatility", "stock", 3, 1500, timedelta(days=1), rho=-0.6, persistence=0.98, vol_of_vol=0.15
+    )
+    readings = _simulated("level", "sensor", 5, 1500, timedelta(minutes=1))
+    for message in readings[1201::2002]:
+        message["value"] += 12
+    return [
+        Feed("stocks", "volatility", "3 daily prices with calm and stormy spells", prices),
+        Feed("sensors", "level", "5 drifting sensors, with 4 spikes put in", readings),
+    ]

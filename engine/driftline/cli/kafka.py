@@ -1,0 +1,153 @@
+"""`driftline kafka`, `driftline produce` and `driftline tail`."""
+
+import contextlib
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from driftline.cli import options
+from driftline.cli.terminal import Rejections, printable
+from driftline.errors import DriftlineError
+
+if TYPE_CHECKING:
+    from driftline_connectors.kafka.settings import KafkaSettings
+
+Topic = Annotated[str, typer.Argument(metavar="TOPIC")]
+Brokers = Annotated[str, typer.Option(metavar="HOST:PORT", help="Bootstrap addresses, separated by commas.")]
+LOCAL_BROKER = "127.0.0.1:9092"
+
+
+def kafka(
+    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")] = 9092,
+    data: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Keep topics here between runs.")
+    ] = None,
+) -> None:
+    """Run a real Apache Kafka on loopback, for trials. Needs Java 17, and Maven the first time."""
+    from driftline_connectors.kafka.broker import KAFKA_VERSION, Broker, jar_folder
+
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: stop.set())
+    fetching = "" if jar_folder().exists() else ", after fetching it with Maven"
+    print(f"Starting Apache Kafka {KAFKA_VERSION}{fetching}...", file=sys.stderr)
+    with (
+        tempfile.TemporaryDirectory(prefix="driftline-kafka-") as scratch,
+        Broker(data or Path(scratch), port) as broker,
+    ):
+        print(f"Kafka is ready at {broker.address}. Stop it with Ctrl-C.", flush=True)
+        while not stop.wait(0.2):
+            if not broker.running:
+                raise DriftlineError(f"Kafka stopped:\n{broker.log.read_text()[-1000:]}")
+
+
+def _settings(brokers: str) -> "KafkaSettings":
+    import logging
+
+    from driftline_connectors.kafka.settings import KafkaSettings
+
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    return KafkaSettings.parse({"brokers": brokers})
+
+
+def produce(
+    topic: Topic,
+    file: options.File,
+    brokers: Brokers = LOCAL_BROKER,
+    key: options.Key = None,
+    time: options.Time = None,
+    map: options.Map = None,
+    wide: options.Wide = None,
+    format: Annotated[Literal["msgpack", "json"], typer.Option(help="The encoding to send.")] = "msgpack",
+    partitions: Annotated[int, typer.Option(min=1, metavar="N", help="If the topic is new.")] = 4,
+    timezone: options.Timezone = "UTC",
+    time_unit: options.TimeUnit = "auto",
+) -> None:
+    """Send a file to a topic, one message a row.
+
+    \b
+      driftline produce prices sp500.csv --map price=close
+      driftline produce prices stocks.csv --wide price
+    """
+    import asyncio
+
+    from driftline.formats.encode import encode_row
+    from driftline.formats.read_ahead import ReadAhead
+    from driftline.formats.records import Problem
+    from driftline.formats.tables import read_rows
+    from driftline.formats.text import TextSource
+    from driftline_connectors.kafka import tools
+
+    settings, fields = _settings(brokers), options.fields_from(key, time, map, wide, timezone, time_unit)
+    with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
+        rejections = Rejections(source.name)
+
+        def batches() -> Iterator[list[tuple[bytes, bytes]]]:
+            while (rows := reader.take()) is not None:
+                encoded = [encode_row(row.key, row.message, fields, format) for row in rows]
+                for row, each in zip(rows, encoded, strict=True):
+                    if isinstance(each, Problem):
+                        rejections.add(row.line, each)
+                yield [each for each in encoded if not isinstance(each, Problem)]
+
+        sent = asyncio.run(tools.produce(settings, topic, partitions, batches()))
+    rejections.summarise()
+    if not sent:
+        raise DriftlineError(f"no row of {source.name} could be sent")
+    print(f"Sent {sent:,} records to {topic}.", file=sys.stderr)
+
+
+def tail(
+    topic: Topic,
+    brokers: Brokers = LOCAL_BROKER,
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep waiting for more.")] = False,
+    new: Annotated[bool, typer.Option("--new", help="Skip what is there already, and follow.")] = False,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many.")] = None,
+) -> None:
+    """Print a topic's committed records: readably on a terminal, as JSON Lines in a pipe."""
+    import asyncio
+
+    import msgspec
+
+    from driftline_connectors.kafka import tools
+
+    async def show() -> None:
+        left, for_a_person = limit, sys.stdout.isatty()
+        async with contextlib.aclosing(
+            tools.consume(_settings(brokers), topic, not new, follow or new)
+        ) as batches:
+            async for batch in batches:
+                for message in map(_readable, batch[:left]):
+                    words = (f"{printable(name)}={printable(value)}" for name, value in message.items())
+                    print(" ".join(words) if for_a_person else msgspec.json.encode(message).decode())
+                sys.stdout.flush()
+                if left is not None and (left := left - len(batch)) <= 0:
+                    return
+
+    asyncio.run(show())
+
+
+def _readable(record: Any) -> dict[str, Any]:
+    """A record as a map that JSON can hold, in whichever format it came."""
+    import msgspec
+
+    from driftline.formats.decode import parse_message
+
+    def text(raw: bytes | None) -> str | None:
+        return None if raw is None else raw.decode(errors="backslashreplace")
+
+    message = parse_message(record.value, "json" if (record.value or b"")[:1] == b"{" else "msgpack")
+    try:
+        shown = msgspec.to_builtins(message, str_keys=True) if isinstance(message, dict) else None
+    except (TypeError, RecursionError):
+        shown = None
+    headers = {name: text(value) for name, value in record.headers}
+    if "reason" in headers:
+        return {"key": text(record.key), **headers, "original": shown or text(record.value)}
+    return {"key": text(record.key), **(shown or {"value": text(record.value)})}

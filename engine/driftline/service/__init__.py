@@ -1,0 +1,1 @@
+"""The daemon: life cycle, logs, metrics and HTTP."""

@@ -1,0 +1,81 @@
+"""The daemon's side of the connector interface: turns what a pipeline does into metrics and logs."""
+
+import asyncio
+import collections
+import contextlib
+import time
+
+import structlog
+
+from driftline.formats.records import REASONS
+from driftline.runtime.config import Plan
+from driftline.runtime.table import StateTable
+from driftline.runtime.task import Outputs, Task
+from driftline.service.metrics import Metrics
+
+WARN_EVERY_SECONDS = 60
+
+
+class PipelineHost:
+    def __init__(self, plan: Plan, metrics: Metrics, stopping: asyncio.Event) -> None:
+        self.name = name = plan.config.name
+        self.stopping = stopping
+        self.log = structlog.get_logger("driftline").bind(pipeline=name)
+        self.ready = False
+        self.records = 0
+        self._metrics = metrics
+        self._tasks: dict[int, Task] = {}
+        self._warned_at: dict[str, float] = {}
+        metrics.ready.labels(name).set_function(lambda: self.ready)
+        metrics.keys.labels(name).set_function(lambda: sum(len(table) for table in self._tables()))
+        metrics.state.labels(name).set_function(lambda: sum(len(t) * t.row_bytes for t in self._tables()))
+        # A series that first appears with a count has no increase for an alert to see.
+        for counter in (metrics.records_in, metrics.records_out, metrics.resets, metrics.state_written):
+            counter.labels(name)
+        for reason in REASONS:
+            metrics.rejected.labels(name, reason)
+        for alert_type in plan.rules:
+            for state in ("raised", "cleared"):
+                metrics.alerts.labels(name, alert_type, state)
+
+    def _tables(self) -> list[StateTable]:
+        return [task.pipeline.table for task in list(self._tasks.values())]
+
+    def opened(self, partition: int, task: Task, seconds: float) -> None:
+        self._tasks[partition] = task
+        self._metrics.restores.labels(self.name).observe(seconds)
+        self.log.info(
+            "partition live", partition=partition, keys=len(task.pipeline.table), seconds=round(seconds, 3)
+        )
+
+    def closed(self, partition: int) -> None:
+        self._tasks.pop(partition, None)
+        with contextlib.suppress(KeyError):
+            self._metrics.lag.remove(self.name, str(partition))
+
+    def behind(self, partition: int, records: int) -> None:
+        self._metrics.lag.labels(self.name, str(partition)).set(records)
+
+    def committed(self, outputs: list[Outputs], state_bytes: int, seconds: float) -> None:
+        metrics, name = self._metrics, self.name
+        metrics.commits.labels(name).observe(seconds)
+        metrics.state_written.labels(name).inc(state_bytes)
+        for each in outputs:
+            self.records += each.records
+            metrics.records_in.labels(name).inc(each.records)
+            metrics.records_out.labels(name).inc(len(each.estimates.keys))
+            metrics.resets.labels(name).inc(each.results.resets)
+            metrics.kernel.labels(name).observe(each.kernel_seconds)
+            for alert in each.results.alerts:
+                metrics.alerts.labels(name, alert["type"], alert["state"]).inc()
+            for reason, count in collections.Counter(
+                letter.problem.reason for letter in each.dead_letters
+            ).items():
+                metrics.rejected.labels(name, reason).inc(count)
+                self._warn_of(reason, count)
+
+    def _warn_of(self, reason: str, count: int) -> None:
+        now = time.monotonic()
+        if reason not in self._warned_at or now - self._warned_at[reason] > WARN_EVERY_SECONDS:
+            self._warned_at[reason] = now
+            self.log.warning("records rejected; the dead letters say why", reason=reason, records=count)

@@ -1,0 +1,45 @@
+"""Prometheus metrics. Keys and readings may be personal, so no label ever holds one."""
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        disable_created_metrics()
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self.records_in = self._counter("records_in", "Input records whose outcome is committed.")
+        self.records_out = self._counter("records_out", "Estimates committed.")
+        self.rejected = self._counter("records_rejected", "Records sent to dead letters.", "reason")
+        self.alerts = self._counter("alerts", "Alerts committed.", "type", "state")
+        self.resets = self._counter("filter_resets", "Keys that started again after a breakdown.")
+        self.state_written = self._counter("state_written_bytes", "Snapshots and checkpoints committed.")
+        self.kernel = self._histogram(
+            "kernel_duration_seconds", "Time in the model and alert rules, per batch."
+        )
+        self.commits = self._histogram("commit_duration_seconds", "Time per commit.")
+        self.restores = self._histogram("restore_duration_seconds", "Time to bring a partition live.")
+        self.keys = self._gauge("keys", "Keys held by this worker.")
+        self.state = self._gauge("state_bytes", "Memory taken by their state.")
+        self.ready = self._gauge("ready", "1 while the pipeline is connected and live.")
+        self.lag = self._gauge("lag_records", "Input offsets not yet processed.", "partition")
+
+    def _counter(self, name: str, about: str, *labels: str) -> Counter:
+        return Counter(name, about, ["pipeline", *labels], namespace="driftline", registry=self.registry)
+
+    def _gauge(self, name: str, about: str, *labels: str) -> Gauge:
+        return Gauge(name, about, ["pipeline", *labels], namespace="driftline", registry=self.registry)
+
+    def _histogram(self, name: str, about: str) -> Histogram:
+        return Histogram(
+            name, about, ["pipeline"], namespace="driftline", registry=self.registry, buckets=SECONDS
+        )
