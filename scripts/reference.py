@@ -1,0 +1,57 @@
+"""Rewrite the generated tables in docs/ from the declarations: `python scripts/reference.py`.
+
+A table lives between `<!-- generated: NAME -->` and `<!-- end -->`.
+"""
+
+import re
+from pathlib import Path
+
+from driftline.cli.reference import Section, describe, describe_settings, example_command
+from driftline.declare import Rule
+from driftline.models import model_class, model_names
+from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
+from driftline.service.metrics import Metrics
+from driftline_connectors.kafka.settings import KafkaSettings
+from driftline_connectors.local.connector import LocalSettings
+
+DOCS = Path(__file__).parent.parent / "docs"
+SETTINGS = (PipelineConfig, Rule, KafkaSettings, LocalSettings, HttpConfig, DaemonConfig)
+
+
+def table(section: Section) -> str:
+    headings, rows = section
+    lines = [headings, ["---"] * len(headings), *((f"`{first}`", *rest) for first, *rest in rows)]
+    return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
+
+
+def models() -> str:
+    parts = []
+    for kind in map(model_class, model_names()):
+        parts += [
+            f"## {kind.name}",
+            kind.summary,
+            f"```sh\n{example_command(kind)}\n```",
+            *map(table, describe(kind)),
+        ]
+    return "\n\n".join(parts)
+
+
+def metrics() -> str:
+    rows = [
+        (family.name + "_total" * (family.type == "counter"), family.type, family.documentation)
+        for family in Metrics().registry.collect()
+        if family.name.startswith("driftline_")
+    ]
+    return table((("Metric", "Type", "Meaning"), rows))
+
+
+def refreshed(text: str) -> str:
+    blocks = {kind.__name__: table(describe_settings(kind, "Setting")) for kind in SETTINGS}
+    blocks |= {"models": models(), "metrics": metrics()}
+    pattern = r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)"
+    return re.sub(pattern, lambda match: f"{match[1]}{blocks[match[2]]}\n{match[3]}", text, flags=re.DOTALL)
+
+
+if __name__ == "__main__":
+    for page in DOCS.rglob("*.md"):
+        page.write_text(refreshed(page.read_text()))
