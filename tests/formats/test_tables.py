@@ -67,6 +67,7 @@ def test_a_wide_table_has_a_key_per_column(tmp_path):
     [
         ("a,b\n1,2", {}, "no column for value; its columns are 'a', 'b'. Name one with --map"),
         (CLEAN, {"map": {"value": "volume"}}, "no column 'volume'; its columns are 'key', 'time', 'value'"),
+        ("date,value\n43843,2", {}, "spreadsheet's day number"),
         ("value,value\n1,2", {}, "more than one column"),
         (b"PK\x03\x04abc", {}, "save it as CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cannot read"),

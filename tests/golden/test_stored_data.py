@@ -26,9 +26,9 @@ def test_a_stored_snapshot_carries_on(path):
     live.restore(golden["snapshot"])
     estimate = live.update(**golden["reading"])
     # Another processor rounds float32 sums differently, which can move a resampled particle.
-    assert {name: estimate[name] for name in golden["estimate"]} == pytest.approx(
-        golden["estimate"], rel=0.02, abs=1e-4
-    )
+    for name, stored in golden["estimate"].items():
+        close = pytest.approx(stored, rel=0.02, abs=1e-4) if isinstance(stored, float) else stored
+        assert estimate[name] == close, name
 
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("store-*")), ids=lambda path: path.stem)

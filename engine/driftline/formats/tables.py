@@ -24,6 +24,7 @@ LINES_IN_A_CELL = 20  # beyond this, an open quote is taken for a mistake
 DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
 YEAR = re.compile(r"(1[6-9]|20)\d\d(\.0+)?")
 COMPACT_DATE = re.compile(r"(1[6-9]|20)\d\d(0[1-9]|1[012])[0-3]\d")
+SERIAL_DATE = re.compile(r"[1-6]\d{4}([.,]\d+)?")
 
 Line = tuple[int, str]
 
@@ -118,6 +119,8 @@ class _Delimited:
         self._width = len(names)
         self._columns = find_columns(names, fields, model, name)
         self._calendar: re.Pattern[str] | None = None
+        self._name = name
+        self._dates_expected = self._columns.time is not None and "date" in names[self._columns.time].lower()
         self._first_time = fields.time_unit == "auto"
 
     def rows(self) -> Iterator[Row]:
@@ -167,7 +170,7 @@ class _Delimited:
         ahead: list[Line] = []
         while cells is None and len(ahead) < LINES_IN_A_CELL and (line := self._next_line()):
             ahead.append(line)
-            if len(self._split(line[1]) or ()) == self._width > 1:
+            if line[1].count('"') % 2 == 0 and len(self._split(line[1]) or ()) == self._width > 1:
                 break
             joined = text + "".join(more for _, more in ahead)
             if (cells := self._split(joined)) and len(cells) == self._width:
@@ -191,6 +194,11 @@ class _Delimited:
         """Digits are an epoch number, unless the first row's look like a year or like 20240131."""
         if self._first_time and cell:
             self._first_time = False
+            if self._dates_expected and SERIAL_DATE.fullmatch(cell):
+                raise InputError(
+                    f"{self._name}: the date {cell} looks like a spreadsheet's day number; save dates as "
+                    "2024-01-31, or set the time unit to s if these are seconds"
+                )
             self._calendar = next((form for form in (YEAR, COMPACT_DATE) if form.fullmatch(cell)), None)
         if self._calendar:
             return re.sub(r"\.0+$", "", cell) or None
