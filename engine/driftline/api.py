@@ -162,4 +162,10 @@ def _as_columns(estimates: Estimates) -> dict[str, Array]:
         "key": np.array(estimates.keys, object),
         "time": estimates.steps if untimed else estimates.times.astype("M8[us]"),
     }
-    return columns | dict(zip(estimates.model.output_columns, estimates.values.T, strict=True))
+    columns |= dict(zip(estimates.model.output_columns, estimates.values.T, strict=True))
+    for name in () if untimed else estimates.model.time_columns:
+        known = np.isfinite(columns[name])
+        columns[name] = np.where(known, np.nan_to_num(columns[name]).astype(np.int64), NO_TIME).astype(
+            "M8[us]"
+        )
+    return columns

@@ -71,10 +71,9 @@ class Settings(BaseModel):
     def _explain(cls, error: Mapping[str, Any], where: str) -> str:
         place = ".".join(str(part) for part in (where, *error["loc"]) if part != "")
         message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        fields = {field.alias or name: field for name, field in cls.model_fields.items()}
         match error["type"]:
             case "extra_forbidden":
-                message = f"unknown setting; {suggest(str(error['loc'][-1]), fields)}"
+                message = f"unknown setting; {suggest(str(error['loc'][-1]), cls.model_fields)}"
             case "missing":
                 message = "is required"
             case "model_type":

@@ -32,4 +32,6 @@ def rows_of(table, rows):
 
 def outputs_of(*results):
     names = [name for name in results[0].estimates if name not in ("key", "time")]
-    return np.concatenate([np.column_stack([result[name] for name in names]) for result in results])
+    return np.concatenate(
+        [np.column_stack([result[name].astype(float) for name in names]) for result in results]
+    )

@@ -23,6 +23,19 @@ def _nested(value: object) -> object:
 
 
 Matrix = Annotated[list[list[float]], BeforeValidator(_nested), Field(max_length=LARGEST_DIMENSION)]
+Vector = Annotated[list[float], BeforeValidator(listed)]
+
+
+def numbered(pattern: str, count: int) -> tuple[str, ...]:
+    """Column names for a vector: "value{}" gives value_1, value_2 and so on, or just value."""
+    return tuple(pattern.format(f"_{i + 1}" if count > 1 else "") for i in range(count))
+
+
+def as_vector(name: str, values: list[float] | None, size: int) -> Array:
+    """Zeros if unset."""
+    if values is not None and len(values) != size:
+        raise ValueError(f"{name}: should have {size} numbers, not {len(values)}")
+    return np.array(values or np.zeros(size), float)
 
 
 def as_matrix(name: str, rows: list[list[float]], height: int, width: int) -> Array:

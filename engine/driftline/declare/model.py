@@ -32,11 +32,15 @@ class Input(Column):
     """A field of an observation. The kernel sees NaN where it is missing."""
 
     positive: bool = False
+    words: Mapping[str, float] = field(default_factory=dict)  # lower-case text that stands for a number
+    is_label: bool = False  # any text or number; the kernel sees a number that is equal for equal labels
 
 
 @dataclass(frozen=True)
 class Output(Column):
     """A field of an estimate. Whatever the kernel leaves unset is published as null."""
+
+    is_time: bool = False  # holds a `Tick.time`, and is published as `time` is
 
 
 LOGLIK = Output("loglik", "Log predictive density of this observation.")
@@ -51,7 +55,7 @@ def record_of(columns: Sequence[Column]) -> np.dtype:
 class Kernel:
     """A model's step function, and the records that it works on.
 
-        step(constants, state, work, reading, tick, out) -> OK or BROKEN
+        step(constants, state, work, reading, tick, out) -> OK, BROKEN or a refusal
 
     `constants` is shared by all keys and made from the values given here. `state` belongs to one
     key, starts as zeros, and is all that a snapshot keeps. `work` is scratch that holds nothing
@@ -102,6 +106,10 @@ class Model(Settings):
     @abstractmethod
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation: ...
 
+    def refusals(self) -> dict[int, str]:
+        """Messages by the positive code with which the kernel refuses a reading, state untouched."""
+        return {}
+
     def warmup(self) -> int:
         """How many observations a key must have scored before its estimates may raise alerts."""
         return 20
@@ -113,3 +121,7 @@ class Model(Settings):
     @functools.cached_property
     def output_columns(self) -> tuple[str, ...]:
         return tuple(name for declared in (LOGLIK, *self.outputs()) for name in declared.columns)
+
+    @functools.cached_property
+    def time_columns(self) -> tuple[str, ...]:
+        return tuple(name for declared in self.outputs() if declared.is_time for name in declared.columns)

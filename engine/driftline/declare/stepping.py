@@ -31,6 +31,7 @@ class Tick(NamedTuple):
     first: bool  # the state is all zeros
     step: int  # observations before this one
     dt: float  # steps since the previous one; never negative
+    time: float  # microseconds since 1970; or `step`, if the observation has no time
     stream: int  # with `step`, the source of all random numbers
 
 
@@ -66,8 +67,12 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
                     continue
                 if step_length > 0:
                     dt = (time - head.time) / step_length
-            tick = Tick(not head.started, head.steps, dt, head.stream)
+            tick = Tick(
+                not head.started, head.steps, dt, float(head.steps if time == NO_TIME else time), head.stream
+            )
             report.status = step(constants[0], states[row], work[0], readings[i], tick, outs[i])
+            if report.status > OK:
+                continue
             head.steps += 1
             head.time = max(time, head.time)
             head.started = report.status != BROKEN

@@ -14,6 +14,18 @@ from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Array, Record, inline_kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, multiply
 
+VAGUE = 1e7  # a vague initial variance, over the largest noise variance
+
+
+def readings_have_noise(f: Array, h: Array, q: Array, r: Array) -> bool:
+    """Whether every combination of readings gets noise, directly or through the state."""
+    reached = np.zeros_like(q)
+    for _ in range(len(f)):
+        reached = f @ reached @ f.T + q
+    innovation = h @ reached @ h.T + r
+    sd = np.sqrt(np.diag(innovation))
+    return bool(sd.all() and np.linalg.eigvalsh(innovation / np.outer(sd, sd))[0] > 1e-14)
+
 
 def workspace(states: int, readings: int = 1) -> np.dtype:
     return np.dtype(

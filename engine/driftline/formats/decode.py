@@ -5,6 +5,7 @@ Each column is first tried whole, and only one that holds something unusual is r
 
 import math
 import reprlib
+import zlib
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -179,12 +180,16 @@ def decode_times(cells: Sequence[Any], fields: Fields, problems: Problems) -> Ar
 
 
 def decode_numbers(declared: Input, name: str, cells: Sequence[Any] | Array, problems: Problems) -> Array:
+    if declared.is_label:
+        return np.array([_label_number(cell) for cell in cells], float)
     column = _plain_numbers(cells)
     if column is None:
         column = np.full(len(cells), math.nan)
         for i, cell in enumerate(cells):
             if isinstance(cell, Real) and not isinstance(cell, bool):
                 column[i] = math.inf if isinstance(cell, int) and cell.bit_length() > 1000 else cell
+            elif isinstance(cell, str) and cell.strip().lower() in declared.words:
+                column[i] = declared.words[cell.strip().lower()]
             elif cell is not None:
                 problems.setdefault(
                     i, Problem("bad_value", f"{name} should be a number, not {reprlib.repr(cell)}")
@@ -196,6 +201,14 @@ def decode_numbers(declared: Input, name: str, cells: Sequence[Any] | Array, pro
         for i in np.flatnonzero(column <= 0).tolist():
             problems.setdefault(i, Problem("bad_value", f"{name} should be above 0, not {column[i]:g}"))
     return column
+
+
+def _label_number(cell: object) -> float:
+    """Equal for 7, 7.0 and "7", since a label's type depends on the format that it came in."""
+    if cell is None or cell != cell:
+        return math.nan
+    text = f"{cell:.17g}" if isinstance(cell, float) else str(cell)
+    return float(zlib.crc32(text.encode(errors="replace")))
 
 
 def _plain_numbers(cells: Sequence[Any] | Array) -> Array | None:

@@ -13,7 +13,7 @@ from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
 from driftline.formats.decode import Problems, decode_key, decode_times
 from driftline.formats.records import Fields, Problem, WireFormat
-from driftline.formats.times import format_time, format_times
+from driftline.formats.times import EARLIEST, LATEST, format_time, format_times
 from driftline.numerics.jit import Array
 
 SCHEMA_VERSION = 1
@@ -51,6 +51,9 @@ class Estimates:
         columns = self.values.T.tolist()
         for row, column in np.argwhere(np.isnan(self.values)).tolist():
             columns[column][row] = None
+        for name in self.model.time_columns:
+            column = self.model.output_columns.index(name)
+            columns[column] = list(map(published_time, columns[column], self.times.tolist()))
         return [self.keys, self.published_times(), *columns]
 
     def messages(self) -> list[Any]:
@@ -60,6 +63,13 @@ class Estimates:
     def rows(self) -> list[dict[str, Any]]:
         names = ("key", "time", *self.model.output_columns)
         return [dict(zip(names, row, strict=True)) for row in zip(*self.published_columns(), strict=True)]
+
+
+def published_time(value: float | None, observed_at: int) -> str | int | None:
+    """An output that holds a time, written as the observation's own time is."""
+    if value is None or math.isnan(value):
+        return None
+    return int(value) if observed_at == NO_TIME else format_time(min(max(int(value), EARLIEST), LATEST))
 
 
 @functools.cache

@@ -7,20 +7,19 @@ Koopman (2012).
 """
 
 import math
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
-from driftline.declare.matrices import Matrix, as_covariance, as_matrix, listed
+from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
 from driftline.filters import continuous, kalman
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
 from driftline.settings import setting
 
-VAGUE = 1e7  # the default initial variance, over the largest noise variance
 TREND = {"transition": [[1, 1], [0, 1]], "observation": [[1, 0]], "state_cov": [0.1, 0.001], "obs_cov": 1}
 TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]], "step": "1m"}
 
@@ -34,7 +33,7 @@ class Linear(Model):
     observation: Matrix = setting(..., "How the readings depend on the state: m × n.")
     state_cov: Matrix = setting(..., "Covariance of the state's noise in one step: n × n, or its diagonal.")
     obs_cov: Matrix = setting(..., "Covariance of the readings' noise: m × m, or its diagonal.")
-    initial_mean: Annotated[list[float], BeforeValidator(listed)] | None = setting(
+    initial_mean: Vector | None = setting(
         None, "The state at the first observation. Unset: 0, or near that observation if the prior is vague."
     )
     initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
@@ -57,24 +56,18 @@ class Linear(Model):
     def _constants(self) -> dict[str, Any]:
         f, h, q, r = self._system()
         n = len(f)
-        reached, ahead_f, ahead_q = np.zeros((n, n)), np.eye(n), np.zeros((n, n))
-        for _ in range(n):
-            reached = f @ reached @ f.T + q
-        innovation = h @ reached @ h.T + r
-        sd = np.sqrt(np.diag(innovation))
-        if not sd.all() or np.linalg.eigvalsh(innovation / np.outer(sd, sd))[0] < 1e-14:
+        ahead_f, ahead_q = np.eye(n), np.zeros((n, n))
+        if not kalman.readings_have_noise(f, h, q, r):
             raise ValueError("obs_cov: some reading has no noise, from it or from state_cov, so no density")
         for _ in range(self.horizon):
             ahead_f, ahead_q = f @ ahead_f, f @ ahead_q @ f.T + q
-        if self.initial_mean is not None and len(self.initial_mean) != n:
-            raise ValueError(f"initial_mean: should have {n} numbers, not {len(self.initial_mean)}")
-        vague = [[VAGUE * max(q.max(), r.max())] * n]
+        vague = [[kalman.VAGUE * max(q.max(), r.max())] * n]
         return {
             "f": f,
             "h": h,
             "q": q,
             "r": r,
-            "mean0": np.array(self.initial_mean or np.zeros(n), float),
+            "mean0": as_vector("initial_mean", self.initial_mean, n),
             "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
             "locate": self.initial_mean is None and self.initial_cov is None,
             "ahead_h": h @ ahead_f,
@@ -96,8 +89,7 @@ class Linear(Model):
         )
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
-        m = len(self.observation)
-        return tuple(pattern.format(f"_{i + 1}" if m > 1 else "") for i in range(m))
+        return numbered(pattern, len(self.observation))
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}

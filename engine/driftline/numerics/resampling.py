@@ -37,3 +37,20 @@ def gather_rows(rows: Array, ancestors: Array, spare: Array) -> None:
     """`gather` for each row of rows (k, n)."""
     for k in range(len(rows)):
         gather(rows[k], ancestors, spare)
+
+
+@kernel
+def move_largest_first(order: Array, scores: Array, count: int) -> None:
+    """Rearrange the indices in `order` so that the `count` with the largest scores come first."""
+    low, high = 0, len(order) - 1
+    while low < count <= high:
+        pivot, i, j = scores[order[(low + high) // 2]], low, high
+        while i <= j:
+            while scores[order[i]] > pivot:
+                i += 1
+            while scores[order[j]] < pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                i, j = i + 1, j - 1
+        low, high = (low, j) if count <= j else (i, high)

@@ -10,7 +10,7 @@ import numpy as np
 from driftline.declare import Model, Rule
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
-from driftline.formats.encode import Estimates
+from driftline.formats.encode import Estimates, published_time
 from driftline.formats.times import format_time
 from driftline.numerics.jit import Array, digest
 from driftline.runtime.latches import EVENT, RULE, latch_kernel
@@ -73,6 +73,8 @@ class Alerter:
         name, rule = self._rules[rule_index]
         key, time, state = estimates.keys[i], int(estimates.times[i]), "raised" if raised else "cleared"
         row = dict(zip(self._model.output_columns, estimates.values[i].tolist(), strict=True))
+        row = {output: None if math.isnan(value) else value for output, value in row.items()}
+        shown = row | {output: published_time(row[output], time) for output in self._model.time_columns}
         episode = digest(self._model.name, key, name, step, clock)
         title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
         side = "above" if rule.direction > 0 else "below"
@@ -88,10 +90,7 @@ class Alerter:
             if raised
             else f"{title} cleared: {reading}",
             "threshold": rule.threshold if raised else rule.clear_threshold,
-        } | {
-            output: None if math.isnan(row[output]) else row[output]
-            for output in (rule.output, *rule.include)
-        }
+        } | {output: shown[output] for output in (rule.output, *rule.include)}
 
 
 def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:

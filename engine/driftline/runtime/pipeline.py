@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from driftline.declare import Model, Rule
-from driftline.declare.stepping import BROKEN, LATE
+from driftline.declare.stepping import BROKEN, LATE, OK
 from driftline.formats.decode import Problems
 from driftline.formats.encode import Estimates
 from driftline.formats.records import Observations, Problem
@@ -46,12 +46,11 @@ class Pipeline:
         rows = self.table.rows_for(observations.keys)
         outputs, reports = self._stepper.run(self.table, rows, observations.times, observations.values)
         problems: Problems = {}
-        if (refused := reports["status"] == LATE).any():
+        if (refused := (reports["status"] == LATE) | (reports["status"] > OK)).any():
             for i in np.flatnonzero(refused).tolist():
-                detail = (
-                    f"{format_time(int(observations.times[i]))} is before this key's previous observation"
+                problems[int(observations.index[i])] = self._refusal(
+                    reports["status"][i], int(observations.times[i])
                 )
-                problems[int(observations.index[i])] = Problem("late", detail)
             kept = ~refused
             observations, rows, outputs, reports = (
                 observations.take(kept),
@@ -63,3 +62,8 @@ class Pipeline:
         alerts = self._alerter.check(estimates, rows, reports, self.table.latches, muted)
         resets = int(np.count_nonzero(reports["status"] == BROKEN))
         return Results(estimates, alerts, problems, resets, rows, observations.index)
+
+    def _refusal(self, status: int, time: int) -> Problem:
+        if status == LATE:
+            return Problem("late", f"{format_time(time)} is before this key's previous observation")
+        return Problem("bad_value", self.model.refusals()[status])
