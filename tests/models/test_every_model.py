@@ -111,7 +111,7 @@ def test_state_does_not_grow(model):
 
 def test_intervals_are_calibrated_on_the_simulator(model):
     rng, steps, inside = np.random.default_rng(7), 500, {}
-    for series in range(24):
+    for series in range(80):
         simulation = model.simulate(steps, rng)
         result = Filter(model).run(
             simulation.readings | {"time": times_for(model, steps), "key": [str(series)] * steps}

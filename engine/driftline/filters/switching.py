@@ -161,6 +161,13 @@ def delayed(work: Record) -> tuple[Array, Array]:
     return work.nodes[: work.children], work.scores[: work.children]
 
 
+@inline_kernel
+def kept(mixture: Record, work: Record) -> tuple[Array, Array]:
+    """The stored paths and their probabilities, for a step that does not `expand`."""
+    _log_sum(mixture.log_weights[: mixture.count], work.parent_scores[: mixture.count])
+    return mixture.paths[: mixture.count], work.parent_scores[: mixture.count]
+
+
 @kernel
 def regime_probabilities(paths: Array, weights: Array, out: Array) -> None:
     for regime in range(len(out)):

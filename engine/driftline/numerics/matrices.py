@@ -72,3 +72,16 @@ def cholesky(matrix: Array) -> None:
             for k in range(j):
                 rest -= matrix[i, k] * matrix[j, k]
             matrix[i, j] = rest / root if root > 0 else 0.0
+
+
+@inline_kernel
+def cholesky_solve(lower: Array, vector: Array) -> None:
+    """vector ← (LL')⁻¹·vector, for a nonsingular L from `cholesky`."""
+    for i in range(len(vector)):
+        for k in range(i):
+            vector[i] -= lower[i, k] * vector[k]
+        vector[i] /= lower[i, i]
+    for i in range(len(vector) - 1, -1, -1):
+        for k in range(i + 1, len(vector)):
+            vector[i] -= lower[k, i] * vector[k]
+        vector[i] /= lower[i, i]

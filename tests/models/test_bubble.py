@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from driftline import ConfigError, Filter
+from driftline.models import create_model
+
+PSI, DRIFT, AR, DIVIDEND_SD = 0.99, 0.004, [0.3, -0.1], 0.03
+GIVEN = {
+    "psi": PSI,
+    "dividend_drift": DRIFT,
+    "dividend_ar": AR,
+    "dividend_sd": DIVIDEND_SD,
+    "collapse_slope": 0.5,
+}
+# Each variant's settings, and its chain written out by hand.
+VARIANTS = {
+    "one_regime": ({"noise": [0.08]}, [[1.0]]),
+    "two_regimes": ({"noise": [0.06, 0.15], "stay": [0.95, 0.4]}, [[0.95, 0.05], [0.6, 0.4]]),
+    "three_regimes_v1": (
+        {"noise": [0.07], "stay": [0.9, 0.8, 0.3]},
+        [[0.9, 0.1, 0], [0, 0.8, 0.2], [0.7, 0, 0.3]],
+    ),
+    "three_regimes_v2": (
+        {"noise": [0.06, 0.08, 0.15], "stay": [0.9, 0.8, 0.3], "exploding_share": 0.6},
+        [[0.9, 0.06, 0.04], [0, 0.8, 0.2], [0.7, 0, 0.3]],
+    ),
+}
+
+
+def grid_filter(readings, chain, noise):
+    """Exact: the first bubble fixes all later ones, so cross a grid of it with Hamilton's filter."""
+    chain = np.array(chain)
+    long_run = np.linalg.matrix_power(chain, 1000)[0]
+    slopes = np.array([1 / PSI, 0, 0.5] if len(chain) == 3 else [0, 0.5][: len(chain)], float)
+    fastest = len(chain) // 3
+    slopes[fastest] = (1 / PSI - long_run @ slopes) / long_run[fastest]
+    a = np.array([AR, [1, 0]])
+    m = a[0] @ np.linalg.inv(np.eye(2) - a) @ (np.eye(2) - (1 - PSI) * np.linalg.inv(np.eye(2) - PSI * a))
+    dp, dd = np.diff(np.log(readings["price"])), np.diff(np.log(readings["dividend"]))
+    bubble = np.linspace(-9, 9, 4001)[:, None]
+    joint, rows = stats.norm.pdf(bubble) * long_run, []
+    joint /= joint.sum()
+    for t in range(2, len(dp)):
+        change = dp[t] - dd[t] - m @ [dd[t] - dd[t - 1], dd[t - 1] - dd[t - 2]]
+        joint = joint @ chain * stats.norm.pdf(change, (slopes - 1) * bubble, noise)
+        loglik = np.log(joint.sum()) + stats.norm.logpdf(dd[t], DRIFT + AR @ dd[[t - 1, t - 2]], DIVIDEND_SD)
+        joint, bubble = joint / joint.sum(), bubble + change
+        mean = (joint * bubble).sum()
+        rows.append((loglik, mean, np.sqrt((joint * (bubble - mean) ** 2).sum()), joint[:, -1].sum()))
+    return np.array(rows).T
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize(
+    ("method", "slack"), [("fearnhead_clifford", 1), ("mixture_kalman", 4), ("merge", 6)]
+)
+def test_it_matches_a_grid_crossed_with_hamiltons_filter(variant, method, slack):
+    settings, chain = VARIANTS[variant]
+    model = create_model(
+        "bubble", GIVEN | settings | {"variant": variant, "learning": False, "method": method, "paths": 5000}
+    )
+    readings = model.simulate(60, np.random.default_rng(3)).readings
+    loglik, mean, sd, collapsing = grid_filter(readings, chain, settings["noise"])
+    ours, close = Filter(model).run(readings), 1e-6 if variant == "one_regime" else 0.02 * slack
+    assert ours["loglik"][3:].sum() == pytest.approx(loglik.sum(), abs=5 * close)
+    np.testing.assert_allclose(ours["bubble"][3:], mean, atol=close)
+    np.testing.assert_allclose(ours["bubble_sd"][3:], sd, atol=close)
+    np.testing.assert_allclose(ours["regime_collapsing"][3:], collapsing * (len(chain) > 1), atol=close)
+
+
+def simulated(steps, seed=0, **truth):
+    return create_model("bubble", truth).simulate(steps, np.random.default_rng(seed)).readings
+
+
+def test_a_price_index_deflates_and_a_missing_dividend_carries_forward():
+    readings, index = simulated(80), np.exp(np.cumsum(np.random.default_rng(1).normal(0.01, 0.01, 80)))
+    nominal = readings["dividend"][::4].repeat(4)
+    real = Filter("bubble").run({"price": readings["price"] / index, "dividend": nominal / index})
+    sparse = np.where(np.arange(80) % 4, np.nan, nominal)
+    deflated = Filter("bubble").run({"price": readings["price"], "dividend": sparse, "price_index": index})
+    np.testing.assert_allclose(deflated["bubble"], real["bubble"], atol=1e-8)
+
+
+def test_a_rally_is_never_a_collapse():
+    readings = simulated(3000, variant="two_regimes", preset="wang_2018")
+    result, rose = Filter("bubble").run(readings), np.diff(readings["price"], prepend=0) > 0
+    assert (result["regime_collapsing"][rose] > 0.9).any()
+    assert np.nanmax(result["p_collapse"][rose]) == 0
+    assert np.nanmax(result["p_collapse"]) > 0.9
+
+
+def test_learning_finds_a_noisier_asset():
+    truth = {"noise": [0.24, 0.18, 0.6]}
+    readings = simulated(1500, **truth)
+    learned, fixed, known = (
+        Filter("bubble", **each).run(readings)
+        for each in ({}, {"learning": False}, truth | {"learning": False})
+    )
+    assert learned["noise"][-1] == pytest.approx(0.24, rel=0.15)
+    assert np.nanmean(learned["loglik"]) > np.nanmean(known["loglik"]) - 0.06 > np.nanmean(fixed["loglik"])
+
+
+def test_learning_moves_the_collapse_slope_towards_the_truth():
+    readings = simulated(3000, variant="two_regimes", collapse_slope=0.5, stay=[0.95, 0.3], noise=0.07)
+    learner = Filter("bubble", variant="two_regimes", preset="wang_2018", collapse_slope=0.8)
+    assert learner.run(readings)["collapse_slope"][-1] < 0.65  # over half way, against a firm prior
+
+
+@pytest.mark.parametrize(("step", "freq"), [("1mo", "MS"), ("1y", "YS")])
+def test_only_elapsed_time_matters_once_step_is_set(step, freq):
+    table = simulated(150, step=step) | {"time": pd.date_range("1850", periods=150, freq=freq)}
+    own, quarterly = (Filter("bubble", step=each).run(table) for each in (step, "1q"))
+    np.testing.assert_allclose(own["loglik"], quarterly["loglik"], rtol=1e-6)
+    assert own["noise"][-1] == pytest.approx(0.078, rel=0.3)
+
+
+def test_large_evans_bursts_are_seen():
+    model, rng, seen = create_model("bubble", {"simulator": "evans"}), np.random.default_rng(0), []
+    for _ in range(100):
+        simulation = model.simulate(100, rng)
+        large = (simulation.truth["p_collapse"] == 1) & (
+            np.diff(simulation.truth["bubble"], prepend=0) < -0.6
+        )
+        seen += (Filter(model).run(simulation.readings)["p_collapse"][large] > 0.5).tolist()
+    assert len(seen) > 20
+    assert np.mean(seen) > 0.85
+
+
+def test_a_list_of_the_wrong_length_is_refused():
+    with pytest.raises(ConfigError, match="stay: should have 3 numbers, not 2"):
+        Filter("bubble", stay=[0.9, 0.5])
+
+
+@pytest.fixture
+def shiller(data):
+    table = pd.read_csv(data / "markets/shiller_sp500_monthly.csv", parse_dates=["date"])
+    return table[(table.date.dt.month % 3 == 0) & (table.date.dt.year <= 2017)]
+
+
+REAL = {"price": "real_price", "dividend": "real_dividend"}
+
+
+@pytest.mark.parametrize(
+    ("variant", "exact"), [("one_regime", 1681.8), ("two_regimes", 1724.1), ("three_regimes_v2", 1734.0)]
+)
+def test_the_thesis_values_give_the_exact_log_likelihoods(shiller, variant, exact):
+    result = Filter("bubble", variant=variant, preset="wang_2018", learning=False).run(shiller, map=REAL)
+    assert np.nansum(result["loglik"]) == pytest.approx(exact, abs=1)
+
+
+@pytest.mark.parametrize("columns", [REAL, {"price_index": "cpi"}])
+@pytest.mark.parametrize("step", [None, "1q"])
+def test_the_defaults_find_the_great_crashes(shiller, columns, step):
+    alerts = Filter("bubble", step=step).run(shiller, map=columns).alerts
+    raised = {a["time"][:10] for a in alerts if (a["type"], a["state"]) == ("collapse", "raised")}
+    assert {"1929-12-01", "1987-12-01", "2008-12-01"} <= raised
+    assert len(raised) <= 15
+    assert not raised & set(shiller.date[shiller.real_price.diff() > 0].astype(str))
