@@ -89,7 +89,9 @@ def mard(table, variant):
 
 
 def show(label, s):
-    alerts = f"{s['caught']:.1%} | {s['false']:.2f} | {s['reference_caught']:.1%} | {s['reference_false']:.2f}"
+    alerts = (
+        f"{s['caught']:.1%} | {s['false']:.2f} | {s['reference_caught']:.1%} | {s['reference_false']:.2f}"
+    )
     print(f"| {label} | {s['rmse_ratio']:.3f} | {s['coverage']:.3f} | {s['lows']} | {alerts} |")
 
 

@@ -4,6 +4,7 @@
 `forecaster`. The models of Wang (2018) are in `regimes`, and its Algorithm 5 is in `refitting`.
 """
 
+import itertools
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -57,7 +58,7 @@ class Glucose(Model):
         if self.variant != "adaptive" and self.mode == "calibrated":
             raise ValueError(f"variant: {self.variant!r} models raw current, so mode cannot be 'calibrated'")
         levels = self._levels()
-        for lower, upper in zip(LEVELS, LEVELS[1:], strict=False):
+        for lower, upper in itertools.pairwise(LEVELS):
             if levels[lower] >= levels[upper]:
                 raise ValueError(
                     f"{lower} ({levels[lower]:g}) should be below {upper} ({levels[upper]:g}), in {self.unit}"
@@ -102,6 +103,7 @@ class Glucose(Model):
             ahead("_hi", "The top of its 90% band."),
             Output("p_low_30", "The chance of being under `low` in 15 or in 30 minutes, whichever is more."),
             Output("p_high_30", "The same, over `high`."),
+            Output("low_warning", "The chance of a low in 15 minutes, over this person's bar; 0 if rising."),
             Output(
                 "ranges",
                 "The share of time under, in and over the target range, fading over 14 days.",
@@ -113,7 +115,7 @@ class Glucose(Model):
     def alerts(self) -> dict[str, Rule]:
         levels, mg = self._levels(), 1 / MG_PER_UNIT[self.unit]
         measured: dict[str, Any] = {"output": "reading", "warmup": 0, "include": ("glucose", "rate")}
-        ahead: dict[str, Any] = {"include": ("glucose", "forecast_30")}
+        ahead = ("glucose", "forecast_30")
         moving: dict[str, Any] = {"output": "rate", "min_duration": 2, "include": ("glucose",)}
 
         def under(name: str, **more: Any) -> Rule:
@@ -125,11 +127,18 @@ class Glucose(Model):
         return {
             "urgent_low": under("urgent_low", severity="critical", message="Urgent low glucose"),
             "low": under("low", message="Low glucose"),
-            "predicted_low": Rule(output="p_low_30", above=0.2, clear=0.15, message="Low ahead", **ahead),
+            "predicted_low": Rule(
+                output="low_warning", above=1, message="Low glucose ahead", include=(*ahead, "p_low_30")
+            ),
             "high": over("high", severity="info", message="High glucose"),
             "very_high": over("very_high", message="Very high glucose"),
             "predicted_high": Rule(
-                output="p_high_30", above=0.6, clear=0.3, severity="info", message="High ahead", **ahead
+                output="p_high_30",
+                above=0.6,
+                clear=0.3,
+                severity="info",
+                message="High glucose ahead",
+                include=ahead,
             ),
             "rapid_fall": Rule(below=-2 * mg, clear=-mg, message="Falling fast", **moving),
             "rapid_rise": Rule(above=2 * mg, clear=mg, severity="info", message="Rising fast", **moving),
@@ -148,7 +157,9 @@ class Glucose(Model):
             # The time of day starts with no weight: meals, and clocks, differ from person to person.
             shared = np.loadtxt(POPULATION, delimiter=",").T
             c["population"] = np.pad(shared, ((0, 0), (0, features.FEATURES - features.SHARED)))
-            return Kernel(adaptive.step, c | {"mode": adaptive.MODES[self.mode]}, adaptive.STATE, adaptive.WORK)
+            return Kernel(
+                adaptive.step, c | {"mode": adaptive.MODES[self.mode]}, adaptive.STATE, adaptive.WORK
+            )
         c |= {name: getattr(self, name) for name in ("wait_readings", "wait_fingersticks", "refit_every")}
         c |= regimes.constants(self.variant) | {"refuses_glucose": self.mode == "auto"}
         return Kernel(refitting.step, c, refitting.STATE, refitting.WORK)

@@ -21,6 +21,8 @@ STATE = {
     "calibration": calibration.CALIBRATION,
     "forecaster": forecaster.FORECASTER,
     "has_glucose": "i8",
+    "held_stick": "f8",
+    "held_at": "f8",
 }
 WORK = {
     "tracker": tracker.WORK,
@@ -95,6 +97,9 @@ def _estimate(
     known = feed.silence(state.feed) <= STALE
     member, doubt = state.tracker.members[state.tracker.best], 0.0
     level, variance, power = member.mean[0], member.cov[0, 0] * member.scale, 1.0
+    if raw and not math.isnan(stick) and feed.silence(state.feed) > feed.FRESH:
+        # Many devices send no current until just after their first calibration.
+        state.held_stick, state.held_at = stick, state.feed.clock
     if known and raw:
         level, variance, doubt = _calibrate(c, state, work, stick, out)
         known, power = state.calibration.sticks > 0, state.calibration.mean[POWER]
@@ -124,7 +129,9 @@ def _plausible(level: float) -> float:
 
 
 @kernel
-def _calibrate(c: Record, state: Record, work: Record, stick: float, out: Record) -> tuple[float, float, float]:
+def _calibrate(
+    c: Record, state: Record, work: Record, stick: float, out: Record
+) -> tuple[float, float, float]:
     """Use any fingerstick. Returns log glucose, its variance, and the calibration's part of that."""
     member, fit = state.tracker.members[state.tracker.best], state.calibration
     out.sensor_age = feed.sensor_age(state.feed)
@@ -133,14 +140,25 @@ def _calibrate(c: Record, state: Record, work: Record, stick: float, out: Record
     noise = member.scale * (
         power**2 * member.cov[0, 0] + 2 * power * lag * member.cov[0, 1] + lag**2 * member.cov[1, 1]
     )
+    fresh, held_for = feed.silence(state.feed) <= feed.FRESH, state.feed.clock - state.held_at
+    if fresh and state.held_stick > 0:
+        if held_for <= feed.FRESH:
+            _recalibrate(state, work, state.held_stick, noise + (tracker.RATE_SD * held_for) ** 2)
+        state.held_stick = 0.0
     if not math.isnan(stick):
-        before, calibrated = dot(work.h, fit.mean), fit.sticks > 0
-        out.glucose_before = _plausible(before) if calibrated else math.nan
-        if feed.silence(state.feed) <= feed.FRESH:
-            variance = quadratic_form(work.h, fit.cov) + noise
-            loglik = calibration.update(fit, work.h, stick, before, variance, noise, work.kalman)
-            forecaster.rescale(state.forecaster, _plausible(dot(work.h, fit.mean)) / _plausible(before))
+        calibrated = fit.sticks > 0
+        out.glucose_before = _plausible(dot(work.h, fit.mean)) if calibrated else math.nan
+        if fresh:
+            loglik = _recalibrate(state, work, stick, noise) - math.log(stick / c.unit)
             if calibrated:
-                out.loglik = (0.0 if math.isnan(out.loglik) else out.loglik) + loglik - math.log(stick / c.unit)
+                out.loglik = loglik if math.isnan(out.loglik) else out.loglik + loglik
     doubt = quadratic_form(work.h, fit.cov)
     return dot(work.h, fit.mean), doubt + noise, doubt
+
+
+@kernel
+def _recalibrate(state: Record, work: Record, stick: float, noise: float) -> float:
+    before = _plausible(dot(work.h, state.calibration.mean))
+    loglik = calibration.update(state.calibration, work.h, stick, noise, work.kalman)
+    forecaster.rescale(state.forecaster, _plausible(dot(work.h, state.calibration.mean)) / before)
+    return loglik

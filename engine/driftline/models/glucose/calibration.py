@@ -13,6 +13,7 @@ from driftline.models.glucose.feed import DAY, DECLARED, LONGEST_WEAR
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
+from driftline.numerics.matrices import dot, quadratic_form
 
 GAIN, DECAY, POWER, LAG, MISMATCH = range(5)
 SIZE = 5
@@ -59,14 +60,10 @@ def describe(level: float, rate: float, age: float, h: Array) -> None:
 
 
 @kernel
-def update(
-    calibration: Record, h: Array, stick: float, expected: float, variance: float, noise: float, work: Record
-) -> float:
-    """Absorb a fingerstick, given log glucose ~ N(expected, variance); `noise` is the current's part.
-
-    Returns the log predictive density of the fingerstick's log.
-    """
-    error, total = math.log(stick) - expected, variance + METER_SD**2
+def update(calibration: Record, h: Array, stick: float, noise: float, work: Record) -> float:
+    """Absorb log stick = h·mean + N(0, noise + the meter's), h (5,); returns its log predictive density."""
+    error = math.log(stick) - dot(h, calibration.mean)
+    total = quadratic_form(h, calibration.cov) + noise + METER_SD**2
     doubt = max(error * error / GATE**2 - total, 0.0)
     # A wild one is a dirty finger or a changed sensor. Blaming both lets a second one settle it.
     calibration.cov[GAIN, GAIN] += doubt

@@ -9,7 +9,7 @@ each side, which is nudged until 5% of outcomes pass it (Gibbs and Candès 2021)
 import math
 
 from driftline.learning.regression import loosen, regress
-from driftline.models.glucose import features
+from driftline.models.glucose import features, warning
 from driftline.models.glucose.features import FEATURES, HISTORY
 from driftline.models.glucose.feed import FRESH, HORIZONS, Z90
 from driftline.numerics.jit import Record, kernel
@@ -23,6 +23,7 @@ TAIL = 0.05
 TAIL_LOGIT = math.log((1 - TAIL) / TAIL)
 FIRST_MULTIPLIER, NUDGE = 2.4, 0.01
 LEAST_ERROR = 0.01  # keeps the log of a perfect forecast's error finite
+LEVEL = 0.06  # mg/dL a minute; a slower rise is rounding, or interpolation
 WAITING = 18  # forecasts whose hour is not up; they are at least features.SPACING apart
 
 FORECAST = layout_of(
@@ -32,6 +33,7 @@ FORECAST = layout_of(
 FORECASTER = layout_of(
     {"history": HISTORY, "weights": ("f8", (2 * AHEAD, FEATURES)), "cov": ("f8", (FEATURES, FEATURES))}
     | {"multipliers": ("f8", (AHEAD, 2)), "waiting": (FORECAST, (WAITING,)), "made": "i8", "judged": "i8"}
+    | {"risk": warning.RISK}
 )
 WORK = layout_of(
     {"latest": FORECAST, "x": ("f8", (FEATURES,)), "spread": ("f8", (FEATURES,))}
@@ -121,6 +123,10 @@ def publish(c: Record, forecaster: Record, latest: Record, doubt: float, out: Re
         up = math.sqrt((forecaster.multipliers[h, 1] * latest.size[h]) ** 2 + Z90**2 * doubt)
         out.forecast[h] = centre
         out.forecast_lo[h], out.forecast_hi[h] = centre * math.exp(-down), centre * math.exp(up)
+        chance = _chance_below(c.low * c.unit, centre, down, up)
+        if h == 0:
+            is_low, is_rising = latest.value < c.low * c.unit, latest.x[0] > LEVEL
+            out.low_warning = warning.low_warning(forecaster.risk, chance, is_low, is_rising)
         if HORIZONS[h] <= 30:
-            out.p_low_30 = max(out.p_low_30, _chance_below(c.low * c.unit, centre, down, up))
+            out.p_low_30 = max(out.p_low_30, chance)
             out.p_high_30 = max(out.p_high_30, 1 - _chance_below(c.high * c.unit, centre, down, up))

@@ -13,12 +13,13 @@ from driftline.learning.compass import maximise
 from driftline.models.glucose import feed, regimes
 from driftline.models.glucose.regimes import COORDINATES, CUE, PATH, REGIMES
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.matrices import copy_vector
+from driftline.numerics.matrices import copy_vector, fill
 
 WINDOW = 960  # rows: a three-day sensor's readings and fingersticks
 PATHS, LOOKAHEAD = 24, 4
 FIRST_SWEEPS, LATER_SWEEPS = 30, 2
 FIRST_STRIDE = 0.02  # of each coordinate's range
+LEAST_SPREAD = 1000.0  # (mg/dL·days)²: what the bounds on α1 are worth, when all ages are alike
 
 STATE = (
     {"feed": feed.FEED, "window": (CUE, (WINDOW,))}
@@ -26,6 +27,7 @@ STATE = (
     | dict.fromkeys(("point", "strides"), ("f8", (COORDINATES,)))
     | dict.fromkeys(("rows", "readings", "sticks", "fitted_at", "draws"), "i8")
     | dict.fromkeys(("step_time", "isig", "log_ratios"), "f8")
+    | {"leverage": ("f8", (3,))}  # Σ fingerstick²·age^k, for k = 0, 1, 2
 )
 WORK = {
     "system": regimes.SYSTEM,
@@ -47,6 +49,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         copy_vector(c.start, state.point)
         state.rows = state.readings = state.sticks = state.fitted_at = 0
         state.log_ratios = 0.0
+        fill(state.leverage, 0.0)
     if feed.silence(state.feed) < feed.WARM_UP_GAP:
         if not _filter(c, state, work, tick, isig, stick * c.unit, out):
             return BROKEN
@@ -56,7 +59,9 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
 
 
 @kernel
-def _filter(c: Record, state: Record, work: Record, tick: Tick, isig: float, stick: float, out: Record) -> bool:
+def _filter(
+    c: Record, state: Record, work: Record, tick: Tick, isig: float, stick: float, out: Record
+) -> bool:
     """Step to the present and absorb the row, the fingerstick last. False if the numbers broke."""
     regimes.unpack(state.point, work.system)
     elapsed, kind = state.feed.clock - state.step_time, regimes.RESTART
@@ -71,11 +76,11 @@ def _filter(c: Record, state: Record, work: Record, tick: Tick, isig: float, sti
         loglik += _push(c, state, work, tick, kind, isig if left == 1 else math.nan, math.nan)
     if not math.isnan(stick):
         if state.fitted_at:
-            _publish(c, work, out)
+            _publish(c, state, work, out)
             out.glucose_before = out.glucose
         loglik += _push(c, state, work, tick, regimes.SAME_STEP, math.nan, stick) + math.log(c.unit)
     if state.fitted_at:
-        _publish(c, work, out)
+        _publish(c, state, work, out)
     if not (math.isnan(isig) and math.isnan(stick)):
         out.loglik = loglik
     out.sensor_age = feed.sensor_age(state.feed)
@@ -83,9 +88,13 @@ def _filter(c: Record, state: Record, work: Record, tick: Tick, isig: float, sti
 
 
 @kernel
-def _publish(c: Record, work: Record, out: Record) -> None:
+def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
+    """α is a line fitted through the fingersticks, so it is less sure the further from their ages."""
+    total, centre = state.leverage[0], state.leverage[1] / state.leverage[0]
+    spread = max(state.leverage[2] - total * centre**2, 0.0) + LEAST_SPREAD
+    doubt = 1 / total + (feed.sensor_age(state.feed) - centre) ** 2 / spread
     paths, weights = switching.leaves(work.tree)
-    regimes.publish(c, paths, weights, work.system, out)
+    regimes.publish(c, paths, weights, work.system, doubt, out)
 
 
 @kernel
@@ -131,6 +140,8 @@ def _refit_if_due(c: Record, state: Record, work: Record, isig: float, stick: fl
     if not math.isnan(stick) and feed.silence(state.feed) <= feed.FRESH:
         state.sticks += 1
         state.log_ratios += math.log(state.isig / stick)
+        for k in range(3):
+            state.leverage[k] += stick**2 * feed.sensor_age(state.feed) ** k
     if state.fitted_at:
         if state.readings - state.fitted_at < c.refit_every:
             return

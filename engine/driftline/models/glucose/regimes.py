@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.filters import kalman, switching
 from driftline.models.glucose.feed import DAY, HORIZONS, Z90
+from driftline.models.glucose.warning import HIGHEST_BAR
 from driftline.numerics.distributions import normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
@@ -131,14 +132,16 @@ def _absorb(path: Record, slope: float, noise: float, y: float, system: Record) 
 
 
 @kernel
-def publish(c: Record, paths: Array, weights: Array, system: Record, out: Record) -> None:
+def publish(c: Record, paths: Array, weights: Array, system: Record, doubt: float, out: Record) -> None:
     """Estimates, and forecasts by carrying E[1, BG, BG²; regime] (3, 3) through the chain.
 
-    Unlike (5.8), the variance includes the spread between regimes.
+    Unlike (5.8), the variance includes the spread between regimes, and α's error: its relative
+    variance is `doubt` times that of a fingerstick about the filter's estimate.
     """
     system.h[0] = 1.0
     out.glucose, variance = switching.moments(paths, weights, system.h)
-    out.glucose_sd = math.sqrt(variance)
+    unsure = doubt * (variance + system.stick_var)
+    out.glucose_sd = math.sqrt(variance + unsure * out.glucose**2)
     if c.switches:
         switching.regime_probabilities(paths, weights, out.regimes)
     now, then = system.moments[0], system.moments[1]
@@ -153,7 +156,8 @@ def publish(c: Record, paths: Array, weights: Array, system: Record, out: Record
     out.p_low_30 = out.p_high_30 = 0.0
     horizon = 0
     for ahead in range(1, round(HORIZONS[-1] / STEP) + 1):
-        mean, sd = _carry(system, now, then)
+        mean, variance = _carry(system, now, then)
+        sd = math.sqrt(variance + unsure * mean**2)
         now, then = then, now
         if ahead == 1:
             out.rate = (mean - out.glucose) / STEP
@@ -161,8 +165,11 @@ def publish(c: Record, paths: Array, weights: Array, system: Record, out: Record
             out.forecast[horizon] = max(mean, 0.0)
             out.forecast_lo[horizon] = max(mean - Z90 * sd, 0.0)
             out.forecast_hi[horizon] = max(mean + Z90 * sd, 0.0)
+            chance = normal_cdf((c.low * c.unit - mean) / sd)
+            if horizon == 0:
+                out.low_warning = chance / HIGHEST_BAR
             if HORIZONS[horizon] <= 30:
-                out.p_low_30 = max(out.p_low_30, normal_cdf((c.low * c.unit - mean) / sd))
+                out.p_low_30 = max(out.p_low_30, chance)
                 out.p_high_30 = max(out.p_high_30, normal_cdf((mean - c.high * c.unit) / sd))
             horizon += 1
 
@@ -180,4 +187,4 @@ def _carry(system: Record, now: Array, then: Array) -> tuple[float, float]:
         then[to, 0], then[to, 1] = mass, mu * mass + beta * first
         then[to, 2] = (mu**2 + system.state_var[to]) * mass + 2 * mu * beta * first + beta**2 * second
         mean, square = mean + then[to, 1], square + then[to, 2]
-    return mean, math.sqrt(square - mean**2)
+    return mean, square - mean**2

@@ -67,7 +67,9 @@ def update(tracker: Record, y: float, side: float, learn: bool, work: Record) ->
     for k in range(len(NOISE_SDS)):
         member, noise = tracker.members[k], NOISE_SDS[k] ** 2
         if side != 0:
-            score = update_censored(member.mean, member.cov, work.h, noise, y, side, member.scale, work.kalman)
+            score = update_censored(
+                member.mean, member.cov, work.h, noise, y, side, member.scale, work.kalman
+            )
         else:
             error, variance = kalman.update_scalar(member.mean, member.cov, work.h, noise, y, work.kalman)
             score = normal_logpdf(error, variance * member.scale)
