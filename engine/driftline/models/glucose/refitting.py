@@ -19,7 +19,7 @@ WINDOW = 960  # rows: a three-day sensor's readings and fingersticks
 PATHS, LOOKAHEAD = 24, 4
 FIRST_SWEEPS, LATER_SWEEPS = 30, 2
 FIRST_STRIDE = 0.02  # of each coordinate's range
-LEAST_SPREAD = 1000.0  # (mg/dL·days)²: what the bounds on α1 are worth, when all ages are alike
+LEAST_SPREAD = 300.0  # (mg/dL·days)²: what the bounds on α1 are worth, when all ages are alike
 
 STATE = (
     {"feed": feed.FEED, "window": (CUE, (WINDOW,))}

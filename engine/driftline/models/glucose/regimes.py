@@ -48,10 +48,11 @@ TABLES = {
 # Fitted coordinates: log α0, α1/α0 per day, log variances, β, the mean move from CENTRE, P(stay).
 LOG_ALPHA, DECAY, LOG_STICK_VAR, LOG_CURRENT_VAR, BETA, MOVE, LOG_STATE_VAR, STAY = 0, 1, 2, 3, 4, 5, 8, 11
 COORDINATES = 14
+# On a few hours of data the likelihood drives some variance to zero, unless it has a floor.
 BOUNDS = (
-    *((-6.0, 2.0), (-0.3, 0.3), (0.0, 9.0), (-5.0, 5.0), (0.8, 0.9999)),
+    *((-6.0, 2.0), (-0.3, 0.3), (1.4, 9.0), (-5.0, 5.0), (0.8, 0.9999)),
     *((-4.0, 4.0), (0.0, 15.0), (-15.0, 0.0)),
-    *((-1.0, 7.0),) * 3,
+    *((1.0, 7.0),) * 3,
     *((0.5, 0.995),) * 3,
 )
 
