@@ -78,14 +78,21 @@ def score(table, result):
 
 def mard(table, variant):
     """Against the fingersticks for which both we and the device had a value from the 10 minutes before."""
-    ours = Filter("glucose", mode="raw", variant=variant).run(table).to_pandas().glucose_before
-    sticks = table.assign(ours=ours).dropna(subset=["fingerstick", "ours"]).drop(columns="glucose")
+    ours, default = (
+        Filter("glucose", mode="raw", variant=each).run(table).to_pandas().glucose_before
+        for each in (variant, VARIANTS[0])
+    )
+    sticks = (
+        table.assign(ours=ours, default=default)
+        .dropna(subset=["fingerstick", "ours"])
+        .drop(columns="glucose")
+    )
     device = table.dropna(subset="glucose")[["time", "glucose"]]
     both = pd.merge_asof(
         sticks, device, on="time", tolerance=pd.Timedelta(minutes=10), allow_exact_matches=False
     ).dropna(subset="glucose")
-    ours, device = ((both[name] / both.fingerstick - 1).abs().mean() for name in ("ours", "glucose"))
-    return {"fingersticks": len(both), "ours": ours, "device": device}
+    errors = both[["ours", "glucose", "default"]].div(both.fingerstick, axis=0).sub(1).abs().mean()
+    return {"fingersticks": len(both), **errors.rename({"glucose": "device"})}
 
 
 def show(label, s):
@@ -104,11 +111,11 @@ def main(data):
     for name in TRAINING:
         table, unseen = read(data, name), starting_from(fit(data, sorted(set(TRAINING) - {name})))
         show(f"`{name.split('.')[0]}`, held out", score(table, Filter(unseen).run(table)))
-    print("\n| File | `variant` | Fingersticks | MARD | Device's |\n" + "| --- " * 5 + "|")
+    print("\n| File | `variant` | Fingersticks | MARD | Device's | `adaptive`'s |\n" + "| --- " * 6 + "|")
     for name in RAW_FILES:
         for variant in VARIANTS:
             s = mard(read(data, name), variant)
-            figures = f"{s['fingersticks']} | {s['ours']:.1%} | {s['device']:.1%}"
+            figures = f"{s['fingersticks']} | {s['ours']:.1%} | {s['device']:.1%} | {s['default']:.1%}"
             print(f"| `{name.split('.')[0]}` | `{variant}` | {figures} |")
 
 

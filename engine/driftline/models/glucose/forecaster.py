@@ -3,7 +3,7 @@
     glucose(t + h) − glucose(t) = w_h·x(t) + error        log |error of the log| = v_h·x(t) + noise
 
 The weights start at a population's. The band is the predicted error size times a multiplier for
-each side, which is nudged until 5% of outcomes pass it (Gibbs and Candès 2021).
+each side, which is nudged until 5% of outcomes pass it.
 """
 
 import math
