@@ -13,8 +13,8 @@ def models(
     name: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Describe this one.")] = None,
 ) -> None:
     """List the models, or describe one's inputs, parameters, outputs and alerts."""
-    from rich import box
-    from rich.table import Table
+    from rich.padding import Padding
+    from rich.text import Text
 
     from driftline.cli.reference import describe, example_command
     from driftline.models import model_class, model_names
@@ -28,12 +28,16 @@ def models(
     model = model_class(name)
     out.print(f"{name}: {model.summary}", style="bold")
     for headings, rows in describe(model):
-        table = Table(*headings, box=box.SIMPLE_HEAD)
-        for column in table.columns:
-            column.overflow = "fold"
-        for row in rows:
-            table.add_row(*row)
-        out.print(table)
+        out.print(f"\n{headings[0]}s", style="bold")
+        for first, *details, last in rows:
+            known = (
+                f"{heading.lower()}: {detail}"
+                for heading, detail in zip(headings[1:], details, strict=False)
+                if detail
+            )
+            out.print(Text.assemble("  ", (first, "cyan"), "  ", ("; ".join(known), "dim")))
+            out.print(Padding(last, (0, 0, 0, 6), expand=False))
+    out.print()
     out.print(f"Try: {example_command(model)}", soft_wrap=True)
 
 
