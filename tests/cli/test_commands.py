@@ -69,7 +69,9 @@ def test_each_models_suggested_command_runs(name):
 
 def test_the_demo_ends_by_itself_and_finds_the_spikes():
     shown = driftline("demo").stdout
-    assert "SIMULATED" in shown and "high_volatility" in shown
+    assert all(
+        word in shown for word in ("SIMULATED", "high_volatility", "collapse", "urgent_low", " change ")
+    )
     assert all(f"simulated-sensor-{i}  outlier" in shown for i in range(1, 5))
 
 

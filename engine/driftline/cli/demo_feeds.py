@@ -38,9 +38,11 @@ def demo_feeds() -> list[Feed]:
     people = _simulated("glucose", "person", 1, 288, timedelta(minutes=5))
     for message, drop in zip(people[240:], [*range(0, 120, 8), *range(120, 0, -12)], strict=False):
         message["glucose"] = max(min(message["glucose"], people[239]["glucose"] * (1 - drop / 160)), 45)
+    meters = _simulated("trend", "meter", 1, 1500, timedelta(minutes=1))
     return [
         Feed("stocks", "volatility", "3 daily prices with calm and stormy spells", prices),
         Feed("sensors", "level", "5 drifting sensors, with 4 spikes put in", readings),
         Feed("markets", "bubble", "25 years of an index whose bubbles burst", bubbles),
         Feed("people", "glucose", "a day of glucose, with a low put in (not a medical device)", people),
+        Feed("meters", "trend", "a meter whose trend changes now and then", meters),
     ]
