@@ -50,8 +50,17 @@ def chi_square_as_normal(statistic: float, dof: int) -> float:
     log_tail = log_two_tails(z) if dof % 2 else -half
     for k in range(2 - dof % 2, dof, 2):
         log_tail = np.logaddexp(log_tail, k / 2 * math.log(half) - half - math.lgamma(k / 2 + 1))
+    return deviate_with_tail(log_tail)
+
+
+@kernel
+def deviate_with_tail(log_tail: float) -> float:
+    """The z ≥ 0 with log P(|Z| > z) = log_tail, by Newton's method from above."""
+    z = math.sqrt(max(-2 * log_tail, 0.0))
     for _ in range(8):
         log_now = log_two_tails(z)
-        slope = 2 * math.exp(normal_logpdf(z, 1.0) - log_now)
-        z = max(z + (log_now - log_tail) / slope, 0.0)
+        move = (log_now - log_tail) / (2 * math.exp(normal_logpdf(z, 1.0) - log_now))
+        z = max(z + move, 0.0)
+        if abs(move) < 1e-4:
+            break
     return z

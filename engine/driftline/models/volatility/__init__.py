@@ -78,6 +78,7 @@ class Volatility(Model):
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
             Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
             Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
+            Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
             Output("ess", "Effective sample size.", "particles"),
             *(parameters if learned else ()),
         )
@@ -112,6 +113,8 @@ class Volatility(Model):
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
+            "next_h": "f8",
+            "next_h_sd": "f8",
             "cloud": particle.cloud(n),
             "h": vector,
             "shock": vector,

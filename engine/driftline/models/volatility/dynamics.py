@@ -13,7 +13,7 @@ from numpy import float32 as f32
 from driftline.declare import Tick
 from driftline.filters import particle
 from driftline.models.volatility import returns
-from driftline.numerics.distributions import LOG_2PI, normal_logpdf
+from driftline.numerics.distributions import LOG_2PI, deviate_with_tail, normal_logpdf
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
 from driftline.numerics.random import fill_normal, uniform
@@ -31,6 +31,8 @@ WILD_PATIENCE = 3  # this many in a row mean a new scale, and the key starts aga
 STALE_AFTER = 3  # zero returns in a row; more would drive h towards −∞
 LARGEST_SHOCK = f32(6)
 H_LIMIT = f32(60)
+NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+NODE_WEIGHTS /= NODE_WEIGHTS.sum()
 SPREADS = np.linspace(0, 4, 81)
 
 
@@ -168,6 +170,17 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
     return exact if wild else loglik
 
 
+@kernel
+def surprise(mean: float, sd: float, value: float) -> float:
+    """The normal deviate as rare as |value|, for a return of mean 0 whose h is N(mean, sd²)."""
+    tail = 0.0
+    for k in range(len(NODES)):
+        tail += NODE_WEIGHTS[k] * math.erfc(
+            abs(value) * math.exp(-0.5 * (mean + sd * NODES[k])) / math.sqrt(2)
+        )
+    return deviate_with_tail(math.log(max(tail, 1e-300)))
+
+
 @summing_kernel
 def _look_ahead(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float]:
     """expected ← each particle's next h. Returns the variance to add to that, and the mean drift."""
@@ -194,5 +207,6 @@ def publish(c: Record, state: Record, work: Record, theta: Theta, out: Record) -
     position = min(math.sqrt(variance) / SPREADS[1], len(SPREADS) - 1.001)
     below = int(position)
     log_depth = c.quantiles[below] + (position - below) * (c.quantiles[below + 1] - c.quantiles[below])
+    state.next_h, state.next_h_sd = mean, math.sqrt(variance)
     out.forecast_volatility = math.exp(mean / 2 + variance / 4)
     out.forecast_q01 = drift - math.exp(mean / 2 + log_depth)

@@ -116,6 +116,8 @@ def _stationary_sd(c: Record) -> float:
 def _advance(
     c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick, out: Record
 ) -> int:
+    if state.feed.running and not math.isnan(value):
+        out.surprise = dynamics.surprise(state.next_h, state.next_h_sd, value / math.sqrt(span))
     dynamics.move(state, work, theta, tick)
     out.loglik = dynamics.observe(state, work, theta, value, span, tick)
     dynamics.publish(c, state, work, theta, out)
