@@ -12,7 +12,7 @@ from driftline.models import model_class, model_names
 from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
 from driftline.service.metrics import Metrics
 from driftline_connectors.kafka.settings import KafkaSettings
-from driftline_connectors.local.connector import LocalSettings
+from driftline_connectors.local.files import LocalSettings
 
 DOCS = Path(__file__).parent.parent / "docs"
 SETTINGS = (PipelineConfig, Rule, KafkaSettings, LocalSettings, HttpConfig, DaemonConfig)

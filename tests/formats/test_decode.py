@@ -46,6 +46,7 @@ def decode_between_good_records(key, value, wire="msgpack"):
         (b"k", {"price": 0}, "bad_value", "above 0"),
         (b"k", {"price": 1, "time": "yesterday"}, "bad_time", "'yesterday' is not an ISO 8601 time"),
         (b"k", {"price": 1, "time": None}, "bad_time", "missing"),
+        (b"k", {"price": 1, "x": json.loads("[" * 16 + "]" * 16)}, "too_large", "deeper than 16"),
         (b"k", {"close": 1}, "no_input", "found ['close']"),
     ],
     ids=lambda value: str(value)[:20],

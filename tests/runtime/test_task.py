@@ -1,107 +1,122 @@
-"""Crash recovery without a broker: the store is a dict, and the input a list."""
+"""Recovery from snapshots and replay."""
+
+import itertools
 
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from driftline import StateError
-from driftline.formats.records import Records
-from driftline.models import create_model
-from driftline.runtime.alerts import resolve_rules
 from driftline.runtime.backlog import SnapshotBacklog
-from driftline.runtime.config import PipelineConfig, Plan
-from driftline.runtime.task import CHECKPOINT_KEY, Task
+from driftline.runtime.journal import CHECKPOINT_KEY
+from driftline.runtime.snapshots import seal
+from support.commands import by_key
+from support.tasks import Partition
 
-RNG = np.random.default_rng(0)
-LOG = [
-    (
-        f"k{RNG.integers(1 + i // 20)}".encode(),
-        msgpack.packb({"time": i - 30 * (i % 17 == 0), "value": RNG.normal()}),
-    )
-    for i in range(300)
-]
+EAGER = {"outlier": {"above": 1, "warmup": 3, "min_duration": 2}}
 
 
-def records(start, end):
-    return Records(*zip(*LOG[start:end], strict=True), range(start, end))
+def unruly_feed():
+    """Disorder, repeats, a far future, commands, and more keys than there is room for."""
+    rng = np.random.default_rng(0)
+    for i in range(400):
+        key, time = f"k{rng.integers(1 + i // 40)}", i - int(rng.integers(8)) - 40 * (i % 17 == 0)
+        if i % 53 == 52:
+            yield key, {"driftline": "reset"} if i % 2 else {"driftline": "set", "params": {"horizon": i}}
+        else:
+            yield key, {"time": "2999-01-01" if i % 61 == 60 else time, "value": rng.normal()}
 
 
-def restored(store, above=1.5, lag=100, **parameters):
-    model = create_model("level", parameters)
-    config = PipelineConfig(name="p", model="level", input="t", snapshot_records=lag)
-    rules = resolve_rules(model, {"outlier": {"above": above, "warmup": 3, "min_duration": 2}})
-    task = Task(Plan(config, model, rules), config.fields, "msgpack", "msgpack")
-    task.load(store.items())
-    task.loaded()
-    if store and task.replay_from < task.next_offset:
-        task.replay(records(task.replay_from, task.next_offset))
-    return task
+FEED = list(unruly_feed())
 
 
-def run(store, cuts, crashes=(), **options):
-    task, published = restored(store, **options), [[], [], []]
-    for start, end in zip([task.next_offset or 0, *cuts], cuts, strict=False):
-        outputs = task.process(records(start, end))
-        store.update(task.changes())
-        for kind, batch in zip(
-            published, (outputs.estimates.values, outputs.alerts.values, outputs.dead_letters), strict=True
-        ):
-            kind += batch
-        if end in crashes:
-            task = restored(store, **options)
-    return task, published
+@settings(max_examples=80)
+@given(
+    cuts=st.dictionaries(st.integers(1, 399), st.booleans(), max_size=20),
+    lag=st.integers(1, 500),
+    window=st.sampled_from(["0s", "10s"]),
+    duplicates=st.sampled_from(["accept", "reject"]),
+)
+def test_batches_and_crashes_change_nothing(cuts, lag, window, duplicates):
+    policies = {"rules": EAGER, "reorder_window": window, "duplicates": duplicates, "max_keys": 7}
+    whole, parts = Partition(**policies).send(*FEED), Partition(**policies, snapshot_records=lag)
+    for start, end in itertools.pairwise([0, *sorted(cuts), 400]):
+        parts.send(*FEED[start:end])
+        if cuts.get(end):
+            parts.crash()
+    assert by_key(parts.estimates) == by_key(whole.estimates)
+    assert by_key(parts.alerts) == by_key(whole.alerts) != {}
+    assert sorted(parts.reasons()) == whole.reasons()
+    assert {"late", "future", "too_many_keys"} <= {reason for _, reason in whole.reasons()}
 
 
-@given(cuts=st.dictionaries(st.integers(1, 299), st.booleans(), max_size=20), lag=st.integers(1, 400))
-def test_crashes_after_any_commit_change_nothing(cuts, lag):
-    _, expected = run({}, [300], above=1)
-    _, published = run({}, [*sorted(cuts), 300], [cut for cut in cuts if cuts[cut]], lag=lag, above=1)
-    assert published == expected
-    assert all(expected)
+def unsaved(**options):
+    """A partition whose snapshots lag its output."""
+    readings = [
+        (f"k{i % 5}", {"value": value}) for i, value in enumerate(np.random.default_rng(0).normal(size=200))
+    ]
+    return Partition(rules={"outlier": {"above": 100}}, **options).send(*readings[:150]).send(*readings[150:])
 
 
 def test_replay_under_a_new_threshold_invents_no_episode():
-    store = {}
-    run(store, [150, 200], above=100, lag=1000)
-    first = {}
-    for alert in map(msgpack.unpackb, run(store, [300], above=1e-3)[1][1]):
-        first.setdefault(alert["key"], alert["state"])
-    assert set(first.values()) == {"raised"}
+    partition = unsaved().crash(rules={"outlier": {"above": 1e-6}}).send(("k0", {"value": 1.0}))
+    assert [alert["state"] for alert in partition.alerts] == ["raised"]
 
 
 def test_parameters_may_change_only_after_a_clean_stop():
-    store = {}
-    task, _ = run(store, [150, 200], lag=1000)
     with pytest.raises(StateError, match="run once with the old settings"):
-        restored(store, horizon=2)
-    store.update(task.changes(flush=1000))
-    assert restored(store, horizon=2).next_offset == 200
+        unsaved().crash(params={"horizon": 2})
+    partition = unsaved().commit(flush=1000).crash(params={"horizon": 2})
+    assert partition.send(("k0", {"value": 1.0})).estimates[-1]["time"] == 40
     with pytest.raises(StateError, match="another model or state size"):
-        restored(store, obs_var=1, level_var=1)
+        partition.crash(params={"obs_var": 1, "level_var": 1})
 
 
 @pytest.mark.parametrize(
     ("lost", "words"), [(CHECKPOINT_KEY, "no checkpoint"), (b"key/k0", "should have 5 keys")]
 )
 def test_lost_entries_are_noticed(lost, words):
-    store = {}
-    run(store, [100])
-    del store[lost]
+    partition = unsaved()
+    del partition.store[lost]
     with pytest.raises(StateError, match=words):
-        restored(store)
+        partition.crash()
 
 
+@settings(max_examples=200)
 @given(st.data())
-def test_any_damage_to_a_snapshot_is_noticed(data):
-    store = {}
-    run(store, [50])
-    name = data.draw(st.sampled_from(sorted(store)))
-    damaged = bytearray(store[name])
-    damaged[data.draw(st.integers(0, len(damaged) - 1))] ^= data.draw(st.integers(1, 255))
+def test_any_damage_to_stored_bytes_is_noticed(data):
+    partition = unsaved()
+    name = data.draw(st.sampled_from(sorted(partition.store)))
+    stored, at = partition.store[name], data.draw(st.integers(0, len(partition.store[name]) - 1))
+    flipped = stored[:at] + bytes([stored[at] ^ data.draw(st.integers(1, 255))]) + stored[at + 1 :]
+    partition.store[name] = data.draw(st.sampled_from([flipped, stored[:at]]) | st.binary())
     with pytest.raises(StateError):
-        restored(store | {name: bytes(damaged)})
+        partition.crash()
+
+
+NONSENSE = st.recursive(
+    st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary(),
+    lambda inner: (
+        st.lists(inner, max_size=6) | st.dictionaries(st.sampled_from(["outlier", "horizon"]), inner)
+    ),
+    max_leaves=8,
+)
+
+
+@settings(max_examples=300)
+@given(st.data())
+def test_a_well_sealed_snapshot_with_nonsense_in_it_loads_or_is_refused(data):
+    partition = Partition().send(("k", {"value": 1.0}))
+    body = msgpack.unpackb(msgpack.unpackb(partition.store[b"key/k"])[2])
+    body[data.draw(st.sampled_from([*body, "parameters", "held", "silent_since"]))] = data.draw(NONSENSE)
+    partition.store[b"key/k"] = seal(body)
+    try:
+        partition.crash()
+    except StateError:
+        return
+    assert len(partition.task.pipeline.table) == 1
 
 
 def test_snapshots_are_spread_over_the_interval_and_bounded_by_it():

@@ -1,6 +1,8 @@
 """The daemon on the embedded connector."""
 
+import json
 import subprocess
+import time
 
 import pytest
 
@@ -95,3 +97,47 @@ def test_a_rewritten_file_or_a_new_model_stops_with_the_way_out(tmp_path, feed):
     assert "give the pipeline a new name" in driftline("run", config(tmp_path, more=fixed), status=1).stderr
     (tmp_path / "feed.jsonl").write_text("".join(feed[0][5:20]))
     assert "no longer begins with the 10 rows" in driftline("run", config(tmp_path), status=1).stderr
+
+
+def test_a_followed_file_raises_silence_and_releases_its_window(tmp_path):
+    (tmp_path / "feed.csv").write_text("time,value\n2,1\n1,2\n")
+    more = 'follow = true\nsilent_after = "500ms"\nreorder_window = "1s"'
+    with Daemon(config(tmp_path, "feed.csv", more)) as daemon:
+        daemon.wait(lambda: daemon.metric("records_out_total") == 2)
+        assert daemon.metric("alerts_total", type="silent", state="raised") == 1
+    assert [each["time"][-2] for each in json_lines(published(tmp_path)[0])] == ["1", "2"]
+
+
+def test_kill_at_any_moment_gives_the_same_files(tmp_path):
+    driftline("simulate", "level", "--keys", 50, "--steps", 3000, "-o", tmp_path / "feed.jsonl")
+    alerts = tmp_path / "expected.jsonl"
+    estimates = driftline(
+        "filter", "level", tmp_path / "feed.jsonl", "--rule", "outlier.above=2", "--alerts", alerts
+    )
+    for pause in (0.05, 0.2, 0.3, 0.4):
+        with Daemon(config(tmp_path)) as daemon:
+            daemon.wait(lambda: daemon.logged("partition live"))
+            time.sleep(pause)
+    driftline("run", config(tmp_path))
+    assert published(tmp_path) == (estimates.stdout, alerts.read_text())
+
+
+def test_state_moves_between_pipelines(tmp_path, feed):
+    lines, (estimates, _) = feed
+    for name, part in (("old", lines[:450]), ("new", lines[450:])):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "feed.jsonl").write_text("".join(part))
+    old, new, exported = config(tmp_path / "old"), config(tmp_path / "new"), tmp_path / "keys.jsonl"
+    driftline("run", old)
+    assert [each["observations"] for each in json_lines(driftline("state", "list", old).stdout)] == [150] * 3
+    assert json.loads(driftline("state", "show", old, "simulated-2").stdout)["state"]["seen"] == 1
+    driftline("state", "export", old, "-o", exported)
+    (tmp_path / "bad.jsonl").write_text(exported.read_text() + "{}\n")
+    assert "line 4" in driftline("state", "import", new, tmp_path / "bad.jsonl", status=1).stderr
+    driftline("state", "import", new, exported)
+    driftline("run", new)
+    assert published(tmp_path / "old")[0] + published(tmp_path / "new")[0] == estimates
+
+
+def test_workers_need_kafka(tmp_path):
+    assert "cannot be shared" in driftline("run", config(tmp_path, "-"), "--workers", 2, status=2).stderr

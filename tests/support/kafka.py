@@ -9,7 +9,13 @@ from support.commands import wait_for
 
 
 def send(broker, topic, records, partition=-1):
-    producer = Producer({"bootstrap.servers": broker.address, "partitioner": "murmur2_random"})
+    producer = Producer(
+        {
+            "bootstrap.servers": broker.address,
+            "queue.buffering.max.messages": 0,
+            "partitioner": "murmur2_random",
+        }
+    )
     for key, value in records:
         producer.produce(topic, key=key, value=value, partition=partition)
     assert producer.flush(30) == 0

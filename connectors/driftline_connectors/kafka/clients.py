@@ -2,13 +2,15 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import IllegalOperation, KafkaError
 
+from driftline.errors import DriftlineError
 from driftline_connectors.kafka.settings import KafkaSettings
 
 # Fencing alone surfaces as three of these. All mean the same: drop the client and its state.
@@ -21,6 +23,34 @@ BATCH_BYTES = 256 * 1024
 
 def describe(error: BaseException) -> str:
     return str(error) or type(error).__name__
+
+
+@contextlib.contextmanager
+def explained(settings: KafkaSettings) -> Iterator[None]:
+    """For commands, which report trouble once instead of retrying."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except TRANSIENT as error:
+        raise DriftlineError(f"cannot use Kafka at {','.join(settings.brokers)}: {describe(error)}") from None
+
+
+def _tolerate_emptied_markers() -> None:
+    """Compaction can empty a transaction marker's batch. aiokafka then fails at that offset for
+    ever; Java clients treat it as no abort (KAFKA-7467)."""
+    strict = PartitionRecords._contains_abort_marker
+
+    def contains_abort_marker(records: Any, batch: Any) -> bool:
+        try:
+            return bool(strict(records, batch))
+        except KafkaError:
+            return False
+
+    PartitionRecords._contains_abort_marker = contains_abort_marker
+
+
+_tolerate_emptied_markers()
 
 
 @contextlib.asynccontextmanager

@@ -3,12 +3,15 @@
 import asyncio
 import re
 import time
+from collections.abc import AsyncIterator
 from typing import Any
 
 from driftline.errors import ConfigError
 from driftline.runtime.config import Plan
 from driftline.runtime.connector import Connector, Host, until_set
 from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.task import Task
+from driftline_connectors.kafka import stored
 from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, open_consumer
 from driftline_connectors.kafka.membership import FLUSH_SECONDS, Membership
 from driftline_connectors.kafka.settings import KafkaSettings, milliseconds
@@ -28,6 +31,7 @@ TOPIC_NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 
 class KafkaConnector(Connector):
     settings_type = KafkaSettings
+    shares_work = True
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
@@ -56,6 +60,12 @@ class KafkaConnector(Connector):
             except TRANSIENT as error:
                 self._report(host, error)
                 await until_set(host.stopping, asyncio.sleep(RETRY_SECONDS))
+
+    def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
+        return stored.read_state(self.plan, salvage)
+
+    async def import_state(self, snapshots: dict[str, bytes]) -> None:
+        await stored.import_state(self.plan, snapshots)
 
     async def _prepare(self) -> Topics:
         key_bytes = Pipeline(self.plan.model, self.plan.rules, threads=1).table.row_bytes

@@ -6,6 +6,7 @@ who can commit.
 """
 
 import asyncio
+import contextlib
 import time
 from collections.abc import Awaitable, Callable
 from typing import Any
@@ -14,8 +15,9 @@ from aiokafka import TopicPartition
 
 from driftline.errors import StateError
 from driftline.runtime.config import Plan
-from driftline.runtime.connector import Host
-from driftline.runtime.task import Outputs, Task
+from driftline.runtime.connector import Host, way_out
+from driftline.runtime.outputs import Outputs
+from driftline.runtime.task import Task
 from driftline_connectors.kafka.clients import (
     REQUEST_SECONDS,
     TRANSIENT,
@@ -23,13 +25,20 @@ from driftline_connectors.kafka.clients import (
     open_consumer,
     open_producer,
 )
-from driftline_connectors.kafka.restore import as_records, catch_up, load_snapshots
+from driftline_connectors.kafka.restore import (
+    as_records,
+    batch_limit,
+    catch_up,
+    landmark,
+    load_snapshots,
+    new_task,
+    offset_range,
+)
 from driftline_connectors.kafka.topics import Topics, group_of
 from driftline_connectors.kafka.transaction import Committer
 
 POLL_MS = 50
-BATCH_STATE_BYTES = 2**27  # bounds a batch's kernel time, and the snapshots that it can force
-LARGEST_BATCH = 50_000
+TICK_SECONDS = 0.5
 PRODUCER_LIFETIME = 2**30  # records; aiokafka's sequence numbers overflow at 2**31
 
 
@@ -44,7 +53,8 @@ class Owner:
     ) -> None:
         self._plan, self._host, self._topics, self._group_offset = plan, host, topics, committed
         self._source = TopicPartition(topics.input, partition)
-        self._log = host.log.bind(partition=partition)
+        self._end_seen: tuple[int, float] | None = None
+        self._ticked_at = 0.0
         self._assigned, self._parked = asyncio.Event(), asyncio.Event()
         self._assigned.set()
         self.live = False
@@ -67,10 +77,9 @@ class Owner:
                 await self._own()
                 continue
             except StateError as error:
-                way_out = "to start afresh from the prior, give the pipeline a new name"
-                raise StateError(f"partition {self._source.partition}: {error}. Or, {way_out}") from None
+                raise way_out(StateError(f"partition {self._source.partition}: {error}")) from None
             except TRANSIENT as error:
-                self._log.warning("partition interrupted; it will be restored", error=describe(error))
+                self._host.interrupted(self._source.partition, describe(error))
             finally:
                 self.live = False
                 self._parked.set()
@@ -81,21 +90,23 @@ class Owner:
 
     async def _own(self) -> None:
         plan, partition, started = self._plan, self._source.partition, time.monotonic()
-        config, group = plan.config, group_of(plan.config)
+        settings, group = plan.settings, group_of(plan.config)
         async with (
-            open_producer(plan.settings, transactional_id=f"{group}.{partition}") as producer,
-            open_consumer(plan.settings, fetch_max_wait_ms=POLL_MS * 2) as consumer,
+            open_producer(settings, transactional_id=f"{group}.{partition}") as producer,
+            open_producer(settings)
+            if settings.guarantee == "at_least_once"
+            else contextlib.nullcontext() as publisher,
+            open_consumer(settings, fetch_max_wait_ms=POLL_MS * 2) as consumer,
         ):
-            task = Task(plan, config.fields, config.format, config.output_format or config.format)
-            limit = min(max(BATCH_STATE_BYTES // task.pipeline.table.row_bytes, 16), LARGEST_BATCH)
+            task = new_task(plan)
             await load_snapshots(task, consumer, TopicPartition(self._topics.state.name, partition))
-            if task.next_offset is None:
+            await catch_up(task, consumer, self._source, settings.start)
+            if task.journal.next_offset is None:
                 await self._check_never_ran()
-            await catch_up(task, consumer, self._source, plan.settings.start, limit)
             self._parked.clear()
-            self.live = True
+            self.live, self._end_seen = True, None
             self._host.opened(partition, task, time.monotonic() - started)
-            await self._serve(task, consumer, Committer(producer, self._topics, group, partition), limit)
+            await self._serve(task, consumer, Committer(producer, self._topics, group, partition, publisher))
 
     async def _check_never_ran(self) -> None:
         async with asyncio.timeout(REQUEST_SECONDS):
@@ -105,27 +116,44 @@ class Owner:
                     f"the pipeline had reached offset {offset}, but {state} is empty; restore that topic"
                 )
 
-    async def _serve(self, task: Task, consumer: Any, committer: Committer, limit: int) -> None:
+    async def _serve(self, task: Task, consumer: Any, committer: Committer) -> None:
+        journal, limit = task.journal, batch_limit(task)
         interval, committed_at = self._plan.settings.commit_interval.total_seconds(), 0.0
         while committer.records_sent < PRODUCER_LIFETIME:
             if not self._assigned.is_set():
-                while task.unsaved:
+                while journal.unsaved:
                     await self._commit(task, committer, [], flush=limit)
                 self._parked.set()
                 await self._assigned.wait()
             await asyncio.sleep(committed_at + interval - time.monotonic())
-            began, before = time.monotonic(), task.next_offset
-            fetched = await consumer.getmany(self._source, timeout_ms=POLL_MS, max_records=limit)
-            outputs = [await asyncio.to_thread(task.process, as_records(batch)) for batch in fetched.values()]
+            began, before, outputs = time.monotonic(), journal.next_offset, []
+            for batch in (
+                await consumer.getmany(self._source, timeout_ms=POLL_MS, max_records=limit)
+            ).values():
+                outputs.append(await asyncio.to_thread(task.process, as_records(batch)))
+                journal.source = {"last": landmark(batch[-1])}
             # The position also passes transaction markers, which retention may later delete.
-            task.next_offset = await consumer.position(self._source)
-            if task.next_offset != before or (task.unsaved and began - committed_at > 1):
+            position = journal.next_offset = await consumer.position(self._source)
+            if task.watches_the_clock and (horizon := await self._horizon(consumer, position)):
+                outputs += filter(None, [await asyncio.to_thread(task.tick, horizon)])
+            if outputs or position != before or (journal.unsaved and began - committed_at > 1):
                 await self._commit(task, committer, outputs)
                 committed_at = began
             end = consumer.last_stable_offset(self._source) or 0
-            self._host.behind(self._source.partition, max(end - task.next_offset, 0))
+            self._host.behind(self._source.partition, max(end - position, 0))
+
+    async def _horizon(self, consumer: Any, position: int) -> float | None:
+        """Note where the partition ends, and when. On getting there, all that came before is processed."""
+        if self._end_seen is None and (now := time.time()) - self._ticked_at > TICK_SECONDS:
+            self._end_seen = (await offset_range(consumer, self._source))[1], now
+        if self._end_seen is None or position < self._end_seen[0]:
+            return None
+        self._ticked_at, self._end_seen = self._end_seen[1], None
+        return self._ticked_at
 
     async def _commit(self, task: Task, committer: Committer, outputs: list[Outputs], flush: int = 0) -> None:
-        started, state = time.monotonic(), task.changes(flush)
-        await committer.commit(outputs, state, task.next_offset or 0)
-        self._host.committed(outputs, sum(len(value) for _, value in state), time.monotonic() - started)
+        started, state = time.monotonic(), await asyncio.to_thread(task.journal.changes, flush)
+        await committer.commit(outputs, state, task.journal.next_offset or 0)
+        self._host.committed(
+            outputs, sum(len(value or b"") for _, value in state), time.monotonic() - started
+        )

@@ -1,10 +1,11 @@
 """Rebuilding a partition's state: load its snapshots, then replay the input that they miss.
 
-Call this only after fencing the previous owner, or its last transaction may still be open.
+An owner calls this only after fencing its predecessor, whose last transaction may still be open.
 """
 
 import asyncio
 import time
+import zlib
 from collections.abc import AsyncIterator
 from typing import Any
 
@@ -12,17 +13,37 @@ from aiokafka import TopicPartition
 
 from driftline.errors import StateError
 from driftline.formats.records import Records
+from driftline.runtime.config import Plan
 from driftline.runtime.task import Task
 from driftline_connectors.kafka.clients import REQUEST_SECONDS
 
+BATCH_STATE_BYTES = 2**27  # bounds a batch's kernel time, and the snapshots that it can force
+LARGEST_BATCH = 20_000
+
+
+def new_task(plan: Plan) -> Task:
+    config = plan.config
+    return Task(plan, config.fields, config.format, config.output_format or config.format)
+
+
+def batch_limit(task: Task) -> int:
+    return min(max(BATCH_STATE_BYTES // task.pipeline.table.row_bytes, 16), LARGEST_BATCH)
+
 
 def as_records(batch: list[Any]) -> Records:
-    return Records([r.key for r in batch], [r.value for r in batch], [r.offset for r in batch])
+    keys, values, offsets = [r.key for r in batch], [r.value for r in batch], [r.offset for r in batch]
+    return Records(keys, values, offsets, timestamps=[r.timestamp for r in batch])
+
+
+def landmark(record: Any) -> list[int]:
+    """Enough to know this record again, and so to tell the topic from a new one of the same name."""
+    return [record.offset, zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))]
 
 
 async def offset_range(consumer: Any, partition: TopicPartition) -> tuple[int, int]:
-    first = await consumer.beginning_offsets([partition])
-    end = await consumer.end_offsets([partition])
+    async with asyncio.timeout(REQUEST_SECONDS):
+        first = await consumer.beginning_offsets([partition])
+        end = await consumer.end_offsets([partition])
     return first[partition], end[partition]
 
 
@@ -45,26 +66,41 @@ async def read_range(
 async def load_snapshots(task: Task, consumer: Any, state: TopicPartition) -> None:
     consumer.assign([state])
     async for batch in read_range(consumer, state, *await offset_range(consumer, state)):
-        await asyncio.to_thread(task.load, [(record.key, record.value) for record in batch])
-    task.loaded()
+        await asyncio.to_thread(task.journal.load, [(record.key, record.value) for record in batch])
 
 
-async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str, limit: int) -> None:
-    """Leaves the consumer at the first record whose output is not committed."""
+async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str) -> None:
+    """After `load_snapshots`. Leaves the consumer at the first record whose output is not committed."""
+    journal = task.journal
+    journal.loaded()
     consumer.assign([source])
     first, end = await offset_range(consumer, source)
-    if task.next_offset is None or task.replay_from is None:
+    if journal.next_offset is None or journal.replay_from is None:
         consumer.seek(source, first if start == "earliest" else end)
         return
-    if task.replay_from < first:
+    if journal.next_offset > end or not await _landmark_stands(
+        consumer, source, journal.source.get("last"), first
+    ):
         raise StateError(
-            f"offsets {task.replay_from} to {first - 1} of {source.topic} expired before they were used"
+            f"{source.topic} does not hold the records that the state was built from, up to offset "
+            f"{journal.next_offset}; the topic was recreated, compacted or cut short"
         )
-    if task.next_offset > end:
+    if journal.replay_from < first:
         raise StateError(
-            f"{source.topic} ends at offset {end}, but the state has reached {task.next_offset}; "
-            "the topic was recreated or cut short"
+            f"offsets {journal.replay_from} to {first - 1} of {source.topic} expired before they were used; "
+            "raise its retention"
         )
-    async for batch in read_range(consumer, source, task.replay_from, task.next_offset, limit):
+    async for batch in read_range(
+        consumer, source, journal.replay_from, journal.next_offset, batch_limit(task)
+    ):
         await asyncio.to_thread(task.replay, as_records(batch))
-    consumer.seek(source, task.next_offset)
+    consumer.seek(source, journal.next_offset)
+
+
+async def _landmark_stands(consumer: Any, source: TopicPartition, mark: list[int] | None, first: int) -> bool:
+    if not mark or mark[0] < first:
+        return True
+    found = [
+        record async for batch in read_range(consumer, source, mark[0], mark[0] + 1, 1) for record in batch
+    ]
+    return [landmark(record) for record in found] == [mark]

@@ -30,6 +30,9 @@ class KafkaSettings(Settings):
     start: Literal["earliest", "latest"] = setting(
         "earliest", "Where a pipeline with no state starts reading."
     )
+    guarantee: Literal["exactly_once", "at_least_once"] = setting(
+        "exactly_once", "`at_least_once` publishes outside transactions: sooner, and again after a crash."
+    )
     commit_interval: Duration = setting(
         timedelta(milliseconds=25), "The least time between a partition's commits."
     )

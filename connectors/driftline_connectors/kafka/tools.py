@@ -1,7 +1,6 @@
 """Writing to a topic and reading one, for `driftline produce` and `driftline tail`."""
 
 import asyncio
-import contextlib
 import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Iterator
@@ -14,9 +13,8 @@ from driftline.errors import DriftlineError
 from driftline.settings import suggest
 from driftline_connectors.kafka.clients import (
     REQUEST_SECONDS,
-    TRANSIENT,
     BatchSender,
-    describe,
+    explained,
     open_admin,
     open_consumer,
     open_producer,
@@ -25,22 +23,12 @@ from driftline_connectors.kafka.settings import KafkaSettings
 from driftline_connectors.kafka.topics import create_missing, partition_counts
 
 
-@contextlib.contextmanager
-def _explained(settings: KafkaSettings) -> Iterator[None]:
-    try:
-        yield
-    except BrokenPipeError:
-        raise
-    except TRANSIENT as error:
-        raise DriftlineError(f"cannot use Kafka at {','.join(settings.brokers)}: {describe(error)}") from None
-
-
 async def produce(
     settings: KafkaSettings, topic: str, partitions: int, batches: Iterator[list[tuple[bytes, bytes]]]
 ) -> int:
     """Send (key, value) pairs, partitioned as Java clients do. A new topic gets `partitions`."""
     sent, partitioner = 0, DefaultPartitioner()
-    with _explained(settings):
+    with explained(settings):
         async with open_admin(settings) as admin:
             numbers = list(range((await create_missing(admin, settings, {topic: {}}, partitions))[topic]))
         async with open_producer(settings) as producer:
@@ -62,7 +50,7 @@ async def consume(
     settings: KafkaSettings, topic: str, from_start: bool, follow: bool
 ) -> AsyncGenerator[list[Any], None]:
     """Batches of committed records, some empty. Without `follow`, up to the topic's present end."""
-    with _explained(settings):
+    with explained(settings):
         async with open_admin(settings) as admin:
             counts = await partition_counts(admin)
         if topic not in counts:

@@ -107,7 +107,8 @@ async def prepare_topics(
     if counts[state] != partitions:
         raise StateError(
             f"{config.input} has {partitions} partitions but {state} has {counts[state]}, so keys no longer "
-            "meet their state; give the pipeline a new name to start afresh"
+            "meet their state; give the pipeline a new name, and carry the keys over with "
+            "`driftline state export --salvage` and `driftline state import`"
         )
     if configs[state]["cleanup.policy"] != "compact":
         raise ConfigError(f"the topic {state} would lose state with age; set its cleanup.policy to compact")

@@ -7,8 +7,10 @@ from typing import Any
 
 from aiokafka import TopicPartition
 
+from driftline.errors import ConfigError
 from driftline.formats.encode import SCHEMA_VERSION
-from driftline.runtime.task import DeadLetter, Messages, Outputs
+from driftline.runtime.journal import Entry
+from driftline.runtime.outputs import DeadLetter, Messages, Outputs
 from driftline_connectors.kafka.clients import REQUEST_SECONDS, BatchSender
 from driftline_connectors.kafka.topics import FRAMING_BYTES, Topic, Topics
 
@@ -17,34 +19,45 @@ LONGEST_DEAD_KEY = 4096
 
 
 class Committer:
-    def __init__(self, producer: Any, topics: Topics, group: str, partition: int) -> None:
-        self._producer, self._topics, self._group, self._partition = producer, topics, group, partition
+    def __init__(
+        self, producer: Any, topics: Topics, group: str, partition: int, publisher: Any = None
+    ) -> None:
+        """A `publisher` sends the outputs outside the transaction, which makes them at-least-once."""
+        self._producer, self._publisher = producer, publisher or producer
+        self._topics, self._group, self._partition = topics, group, partition
         self.records_sent = 0
 
-    async def commit(
-        self, outputs: list[Outputs], state: list[tuple[bytes, bytes]], next_offset: int
-    ) -> None:
+    async def commit(self, outputs: list[Outputs], state: list[Entry], next_offset: int) -> None:
         """On any error the outcome is unknown: drop the producer, and restore from Kafka."""
-        topics, producer = self._topics, self._producer
-        sender, now = BatchSender(producer), int(time.time() * 1000)
+        topics, producer, now = self._topics, self._producer, int(time.time() * 1000)
+        published, stored = BatchSender(self._publisher), BatchSender(producer)
 
-        async def send(topic: Topic, records: Any) -> None:
+        async def publish(topic: Topic, records: Any) -> None:
             # One input partition feeds one output partition, which keeps each key in order.
-            await sender.send(topic.name, self._partition % topic.partitions, records, now)
+            await published.send(topic.name, self._partition % topic.partitions, records, now)
 
         async with asyncio.timeout(REQUEST_SECONDS):
             await producer.begin_transaction()
             for each in outputs:
-                await send(topics.estimates, _with_headers(each.estimates))
-                await send(topics.alerts, _with_headers(each.alerts))
-                await send(topics.dead_letters, map(self._dead_letter, each.dead_letters))
-            await send(topics.state, ((key, value, []) for key, value in state))
+                await publish(topics.estimates, _with_headers(each.estimates))
+                await publish(topics.alerts, _with_headers(each.alerts))
+                await publish(topics.dead_letters, map(self._dead_letter, each.dead_letters))
+            await stored.send(topics.state.name, self._partition, map(self._entry, state), now)
             # The checkpoint is the authority. The group's offset is for lag monitors.
             offsets = {TopicPartition(topics.input, self._partition): next_offset}
             await producer.send_offsets_to_transaction(offsets, self._group)
-            await sender.delivered()
+            await published.delivered()
+            await stored.delivered()
             await producer.commit_transaction()
         self.records_sent += len(state) + sum(each.records + len(each.alerts.keys) for each in outputs)
+
+    def _entry(self, entry: Entry) -> tuple[bytes, bytes | None, list[Any]]:
+        state, needed = self._topics.state, len(entry[1] or b"") + FRAMING_BYTES
+        if needed > state.max_bytes:
+            raise ConfigError(
+                f"a snapshot is too big for {state.name}; raise its max.message.bytes to {2 * needed}"
+            )
+        return *entry, []
 
     def _dead_letter(self, letter: DeadLetter) -> tuple[bytes | None, bytes | None, list[tuple[str, bytes]]]:
         """The original record, cut only if the topic could not take it, with the story in headers."""

@@ -11,7 +11,7 @@ import msgspec
 
 from driftline.errors import DriftlineError
 from driftline.formats.encode import SCHEMA_VERSION
-from driftline.runtime.task import DeadLetter
+from driftline.runtime.outputs import DeadLetter
 
 STANDARD_OUTPUT = "-"
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from driftline.errors import StateError
+from driftline.runtime.journal import Entry
 
 STORE_VERSION = 1
 APPLICATION_ID = 0x44524654  # "DRFT"
@@ -47,15 +48,17 @@ class Store:
         except (sqlite3.Error, OSError) as error:
             raise StateError(f"cannot use the state file {self._path}: {error}") from None
 
-    def entries(self) -> Iterator[list[tuple[bytes, bytes]]]:
+    def entries(self) -> Iterator[list[Entry]]:
         with self._explained():
             cursor = self._db.execute("SELECT key, value FROM entries WHERE pipeline = ?", [self._pipeline])
             while batch := cursor.fetchmany(256):
                 yield batch
 
-    def commit(self, changes: list[tuple[bytes, bytes]]) -> None:
+    def commit(self, changes: list[Entry]) -> None:
         with self._explained(), self._db:
-            rows = ((self._pipeline, key, value) for key, value in changes)
+            removed = ((self._pipeline, key) for key, value in changes if value is None)
+            self._db.executemany("DELETE FROM entries WHERE pipeline = ? AND key = ?", removed)
+            rows = ((self._pipeline, key, value) for key, value in changes if value is not None)
             self._db.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?, ?)", rows)
 
     def close(self) -> None:

@@ -8,17 +8,28 @@ import typer
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="One or more [[pipeline]] tables.")]
 
 
-def run(config: ConfigFile) -> None:
+def run(
+    config: ConfigFile,
+    workers: Annotated[
+        int,
+        typer.Option(min=1, max=256, metavar="N", help="Processes to run; worker i serves HTTP on port + i."),
+    ] = 1,
+) -> None:
     """Run the daemon until SIGTERM, or until its input files end."""
     import asyncio
 
     from driftline.runtime.config import load_config
     from driftline.service.daemon import Daemon
     from driftline.service.logs import configure_logging
+    from driftline.service.workers import run_workers
 
     loaded = load_config(config)
     configure_logging(loaded.daemon.log_level)
-    if not asyncio.run(Daemon(loaded).run_until_signalled()):
+    if not (
+        run_workers(config, loaded, workers)
+        if workers > 1
+        else asyncio.run(Daemon(loaded).run_until_signalled())
+    ):
         raise typer.Exit(1)
 
 

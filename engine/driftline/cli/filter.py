@@ -1,6 +1,7 @@
 """`driftline filter`."""
 
 import contextlib
+import itertools
 import sys
 from typing import Annotated, Any
 
@@ -26,6 +27,15 @@ def filter_file(
         str | None, typer.Option(metavar="FILE", help="Write the alerts here, as JSON Lines.")
     ] = None,
     output: options.Output = None,
+    reorder_window: Annotated[
+        str, typer.Option(metavar="DURATION", help="Sort each key's rows within this.")
+    ] = "0s",
+    duplicates: Annotated[
+        str, typer.Option(metavar="POLICY", help="accept or reject a repeated time.")
+    ] = "accept",
+    max_future: Annotated[
+        str, typer.Option(metavar="DURATION", help="Refuse times further ahead of now.")
+    ] = "1000y",
     timezone: options.Timezone = "UTC",
     time_unit: options.TimeUnit = "auto",
     threads: Annotated[
@@ -41,20 +51,22 @@ def filter_file(
       driftline filter volatility stocks.csv --wide price --alerts alerts.jsonl -o estimates.jsonl
     """
     from driftline.cli.summary import Summary
-    from driftline.formats.decode import Decoder, check_input_names
-    from driftline.formats.encode import json_lines
+    from driftline.formats.decode import check_input_names
     from driftline.formats.read_ahead import ReadAhead
     from driftline.formats.tables import as_records, read_rows
     from driftline.formats.text import TextSource
     from driftline.models import create_model
     from driftline.runtime.alerts import resolve_rules
-    from driftline.runtime.pipeline import Pipeline
+    from driftline.runtime.config import PipelineConfig, Plan
+    from driftline.runtime.task import Task
 
     chosen = create_model(model, options.typed_pairs("--set", parameters))
     fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     check_input_names(chosen, fields)
-    pipeline = Pipeline(chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads)
-    decoder, summary = Decoder(chosen, fields.after_renaming()), Summary(chosen)
+    policies = {"reorder_window": reorder_window, "duplicates": duplicates, "max_future": max_future}
+    config = PipelineConfig.parse({"name": "filter", "model": model, "input": file} | policies)
+    plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads)
+    task, summary = Task(plan, fields.after_renaming(), "json", "json"), Summary(chosen)
     for_a_person = sys.stdout.isatty() and "-" not in (output, alerts)
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(TextSource(file))
@@ -67,24 +79,19 @@ def filter_file(
         alert_file = stack.enter_context(writing(alerts, file)) if alerts else None
         progress, rejections = stack.enter_context(progress_bar()), Rejections(source.name)
         bar = progress.add_task("Loading kernels; the first run compiles them", total=None)
-        pipeline.compile()
+        task.pipeline.compile()
         progress.update(bar, description="Filtering", total=source.size or None)
-        while rows:
-            records = as_records(rows)
-            observations, problems = decoder.decode(records)
-            results = pipeline.advance(observations)
-            for i, problem in sorted((problems | results.problems).items()):
-                rejections.add(records.offsets[i], problem)
-            for target, messages in (
-                (estimate_file, results.estimates.messages),
-                (alert_file, results.alerts.copy),
-            ):
-                if target:
-                    target.write(json_lines(messages()))
+        for batch in itertools.chain([rows], batches, [None]):
+            outputs = task.process(as_records(batch)) if batch else task.end_of_input()
+            for letter in outputs.dead_letters:
+                rejections.add(letter.offset, letter.problem)
+            for target, messages in ((estimate_file, outputs.estimates), (alert_file, outputs.alerts)):
+                if target and messages.values:
+                    target.write(b"\n".join(messages.values) + b"\n")
                     target.flush()
-            summary.add(results)
+            for results in outputs.results:
+                summary.add(results)
             progress.update(bar, completed=source.bytes_read)
-            rows = next(batches, None)
     rejections.summarise()
     if not summary.observations:
         raise InputError(f"no row of {source.name} could be used")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from driftline.cli import daemon, demo, filter, kafka, models
+from driftline.cli import daemon, demo, filter, kafka, models, state
 from driftline.errors import ConfigError, DriftlineError
 
 app = typer.Typer(
@@ -17,6 +17,7 @@ app.command()(daemon.check)
 app.command("filter")(filter.filter_file)
 app.command()(models.models)
 app.command()(models.simulate)
+app.add_typer(state.app, name="state")
 app.command()(kafka.produce)
 app.command()(kafka.tail)
 app.command()(kafka.kafka)

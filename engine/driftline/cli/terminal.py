@@ -70,5 +70,9 @@ class Rejections:
     def summarise(self) -> None:
         if self.counts:
             kinds = ", ".join(f"{count:,} {reason}" for reason, count in self.counts.most_common())
-            hint = ". Each key's rows must be oldest first" if "late" in self.counts else ""
+            hint = (
+                ". Sort each key's rows oldest first, or give --reorder-window"
+                if "late" in self.counts
+                else ""
+            )
             print(f"rejected {self.counts.total():,} of the rows: {kinds}{hint}", file=sys.stderr)

@@ -16,13 +16,15 @@ NO_TIME = -(2**63)
 OK = 0
 BROKEN = -1  # the key's numbers are beyond repair; it starts again, and that is counted
 LATE = -2
+DUPLICATE = -3
 
 # What the loop keeps for each key beside the model's state. Times are microseconds since 1970.
 HEAD = np.dtype(
-    [("steps", "i8"), ("scored", "i8"), ("time", "i8"), ("stream", "u8"), ("started", "?")], align=True
+    [("steps", "i8"), ("scored", "i8"), ("time", "i8"), ("stream", "u8"), ("started", "?"), ("own", "?")],
+    align=True,
 )
 # What it reports for each observation: the key's counts as they stood when it arrived.
-REPORT = np.dtype([("status", "i8"), ("step", "i8"), ("scored", "i8")], align=True)
+REPORT = np.dtype([("status", "i8"), ("step", "i8"), ("scored", "i8"), ("repeated", "?")], align=True)
 
 
 class Tick(NamedTuple):
@@ -45,6 +47,7 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
         states: Array,
         work: Array,
         step_length: float,
+        refuse_duplicates: bool,
         order: Array,
         rows: Array,
         times: Array,
@@ -54,7 +57,8 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
     ) -> None:
         """Run observation i on key rows[i], for each i in order.
 
-        heads, states: (keys,). rows, times, readings, outs, reports: (batch,). constants, work: (1,).
+        heads, states: (keys,). rows, times, readings, outs, reports: (batch,). work: (1,).
+        constants[0] is the pipeline's, and constants[row + 1] a key's `own`, if it has any.
         """
         for i in order:
             row, time, report = rows[i], times[i], reports[i]
@@ -62,15 +66,17 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
             report.step, report.scored = head.steps, head.scored
             dt = 1.0
             if time != NO_TIME and head.time != NO_TIME:
-                if time < head.time:
-                    report.status = LATE
+                report.repeated = time == head.time
+                if time < head.time or (report.repeated and refuse_duplicates):
+                    report.status = DUPLICATE if report.repeated else LATE
                     continue
                 if step_length > 0:
                     dt = (time - head.time) / step_length
             tick = Tick(
                 not head.started, head.steps, dt, float(head.steps if time == NO_TIME else time), head.stream
             )
-            report.status = step(constants[0], states[row], work[0], readings[i], tick, outs[i])
+            own = constants[row + 1 if head.own else 0]
+            report.status = step(own, states[row], work[0], readings[i], tick, outs[i])
             if report.status > OK:
                 continue
             head.steps += 1

@@ -3,10 +3,11 @@
 Each column is first tried whole, and only one that holds something unusual is read cell by cell.
 """
 
+import itertools
 import math
 import reprlib
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
@@ -17,8 +18,10 @@ from driftline.declare import Input, Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
 from driftline.formats.records import (
+    CONTROL_FIELD,
     LARGEST_NUMBER,
     MAX_KEY_BYTES,
+    MAX_NESTING,
     MAX_RECORD_BYTES,
     Fields,
     Observations,
@@ -51,7 +54,21 @@ def parse_message(value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES
         return Problem("undecodable", f"not valid {wire}: {error}{hint}")
     if not isinstance(message, dict):
         return Problem("undecodable", f"the value should be a map, not {type(message).__name__}")
-    return message
+    return (
+        Problem("too_large", f"the record nests deeper than {MAX_NESTING}")
+        if _too_deep([message])
+        else message
+    )
+
+
+def _too_deep(messages: list[dict[str, Any]]) -> bool:
+    level: list[Any] = list(itertools.chain.from_iterable(map(dict.values, messages)))
+    for _ in range(MAX_NESTING):
+        if not {list, dict} & set(map(type, level)):
+            return False
+        nested = (item for item in level if type(item) in (list, dict))
+        level = [child for item in nested for child in (item.values() if type(item) is dict else item)]
+    return True
 
 
 def check_input_names(model: Model, fields: Fields, where: str = "") -> None:
@@ -74,6 +91,9 @@ class Decoder:
         messages = self._messages(records.values, problems)
         keys = records.keys if self._fields.key is None else [m.get(self._fields.key) for m in messages]
         names = decode_keys(keys, problems)
+        controls = {
+            i: (names[i], m) for i, m in enumerate(messages) if CONTROL_FIELD in m and i not in problems
+        }
         times = self._times(messages, problems)
         columns = [
             decode_numbers(declared, name, cells, problems)
@@ -85,13 +105,17 @@ class Decoder:
             if not any(source in messages[i] for source in self._sources.values()):
                 wanted, found = " or ".join(self._sources.values()), reprlib.repr(list(messages[i]))
                 problems.setdefault(i, Problem("no_input", f"expected a field {wanted}, but found {found}"))
-        return without(Observations(names, times, values, np.arange(len(names))), problems), problems
+        observations = without(
+            Observations(names, times, values, np.arange(len(names))), [*problems, *controls]
+        )
+        observations.controls = controls
+        return observations, {i: problem for i, problem in problems.items() if i not in controls}
 
     def _messages(self, values: Sequence[Any], problems: Problems) -> list[dict[str, Any]]:
         try:
             if max(map(len, values), default=0) <= self._limit:
                 messages = list(map(PARSERS[self._wire].decode, values))
-                if set(map(type, messages)) <= {dict}:
+                if set(map(type, messages)) <= {dict} and not _too_deep(messages):
                     return messages
         except (msgspec.DecodeError, TypeError, ValueError, RecursionError, OverflowError):
             pass
@@ -127,11 +151,11 @@ class Decoder:
         return cells
 
 
-def without(observations: Observations, problems: Problems) -> Observations:
-    if not problems:
+def without(observations: Observations, positions: Collection[int]) -> Observations:
+    if not positions:
         return observations
     keep = np.ones(len(observations), bool)
-    keep[list(problems)] = False
+    keep[list(positions)] = False
     return observations.take(keep)
 
 

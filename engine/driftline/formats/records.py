@@ -1,7 +1,7 @@
 """The shapes that a batch takes on its way in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from pydantic import field_validator
@@ -14,8 +14,22 @@ WireFormat = Literal["msgpack", "json"]
 
 MAX_KEY_BYTES = 256
 MAX_RECORD_BYTES = 65_536
+MAX_NESTING = 16
+CONTROL_FIELD = "driftline"
 LARGEST_NUMBER = 1e100  # squares and their sums must stay finite
-REASONS = ("undecodable", "too_large", "bad_key", "bad_time", "bad_value", "no_input", "late")
+REASONS = (
+    "undecodable",
+    "too_large",
+    "bad_key",
+    "bad_time",
+    "bad_value",
+    "no_input",
+    "late",
+    "duplicate",
+    "future",
+    "too_many_keys",
+    "bad_control",
+)
 
 
 class Problem(NamedTuple):
@@ -54,6 +68,7 @@ class Records:
     values: Sequence[bytes | dict[str, Any] | Problem | None]
     offsets: Sequence[int]  # Kafka offsets, or line numbers
     originals: Sequence[bytes] | None = None  # where `values` are no longer the bytes that came in
+    timestamps: Sequence[int] = ()  # when each was produced, in milliseconds, if that is known
 
     def __len__(self) -> int:
         return len(self.values)
@@ -67,6 +82,9 @@ class Observations:
     times: Array  # (n,) int64 microseconds since 1970, or NO_TIME
     values: Array  # (n, inputs) float64; NaN is missing
     index: Array  # (n,) where each stood among the records
+    controls: dict[int, tuple[str, dict[str, Any]]] = field(
+        default_factory=dict
+    )  # key and message, by position
 
     def __len__(self) -> int:
         return len(self.keys)

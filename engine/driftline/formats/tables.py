@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from driftline.declare import Model
 from driftline.errors import InputError
-from driftline.formats.columns import DEFAULT_KEY, Columns, find_columns
+from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, Columns, find_columns
 from driftline.formats.decode import parse_message
-from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
+from driftline.formats.records import CONTROL_FIELD, MAX_RECORD_BYTES, Fields, Problem, Records
 from driftline.formats.text import TextSource
 
 DELIMITERS = ",;\t|"
@@ -72,6 +72,12 @@ def _json_rows(lines: Iterator[Line], fields: Fields, model: Model | None, limit
         message = parse_message(original, "json", limit)
         if isinstance(message, Problem):
             yield Row(None, message, number, original)
+            continue
+        if CONTROL_FIELD in message:
+            names = [name for name in (fields.key, *KEY_NAMES) if name in message]
+            yield Row(
+                message[names[0]] if names else None if keyed else DEFAULT_KEY, message, number, original
+            )
             continue
         if (header := tuple(message)) not in layouts:
             if len(layouts) > 1000:

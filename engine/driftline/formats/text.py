@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import os
+import select
 import sys
 import threading
+import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,6 +39,7 @@ class _RawSource(io.RawIOBase):
         self._path, self._follow = Path(name), follow and name != STANDARD_INPUT
         self._file = io.FileIO(os.dup(sys.stdin.fileno()) if name == STANDARD_INPUT else name)
         self.size, self.position = os.fstat(self._file.fileno()).st_size, 0
+        self.drained_at = 0.0
         self.cancelled = threading.Event()
 
     def readable(self) -> bool:
@@ -46,11 +49,15 @@ class _RawSource(io.RawIOBase):
         while True:
             # Looking before the read means that nothing written just before a rotation is missed.
             last_read = not self._follow or self._replaced()
-            count = self._file.readinto(buffer) or 0
-            if count or last_read:
-                self.position += count
-                return count
-            if self.cancelled.wait(POLL_SECONDS):
+            looked_at = time.time()
+            if select.select([self._file], [], [], POLL_SECONDS)[0]:
+                count = self._file.readinto(buffer) or 0
+                if count or last_read:
+                    self.position += count
+                    return count
+                self.cancelled.wait(POLL_SECONDS)
+            self.drained_at = looked_at
+            if self.cancelled.is_set():
                 raise OSError("reading was cancelled")
 
     def _replaced(self) -> bool:
@@ -87,7 +94,12 @@ class TextSource:
     def bytes_read(self) -> int:
         return self._raw.position
 
-    def lines(self) -> Iterator[str]:
+    @property
+    def drained_at(self) -> float:
+        """The last time that a live source had nothing more to give."""
+        return self._raw.drained_at
+
+    def lines(self, longest: int = LONGEST_LINE) -> Iterator[str]:
         """Each line with its ending. Bytes that do not decode survive as surrogate escapes."""
         try:
             with io.BufferedReader(self._raw) as buffered:
@@ -97,7 +109,7 @@ class TextSource:
                 encoding = encoding_of(stream.peek(4)[:4])
                 errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
                 text = io.TextIOWrapper(stream, encoding, errors, newline="")
-                while line := text.readline(LONGEST_LINE):
+                while line := text.readline(longest):
                     yield line
         except (OSError, EOFError, zlib.error) as error:
             raise InputError(f"cannot read {self.name}: {error}") from None

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Model
-from driftline.formats.times import format_time, parse_time
+from driftline.formats.times import EARLIEST, format_time, parse_time
 from driftline.settings import microseconds
 
 START = parse_time("2000-01-01")
+LATEST_END = parse_time("2025-01-01")  # a long feed starts earlier, since the daemon refuses future times
 
 
 def simulated_messages(
@@ -20,8 +21,10 @@ def simulated_messages(
     """Maps of key, time and inputs, in time order. The model's `step`, if set, overrides `spacing`."""
     rng = np.random.default_rng(seed)
     series = {key: model.simulate(steps, rng).readings for key in keys}
+    interval = microseconds(model.step or spacing)
+    start = max(min(START, LATEST_END - steps * interval), EARLIEST)
     for step in range(steps):
-        time = format_time(START + step * microseconds(model.step or spacing))
+        time = format_time(start + step * interval)
         for key, readings in series.items():
             values = {name: float(column[step]) for name, column in readings.items()}
             yield {"key": key, "time": time} | {

@@ -18,6 +18,8 @@ from driftline.settings import microseconds, suggest
 
 Alert = dict[str, Any]
 
+SILENT = "silent"
+
 
 def resolve_rules(
     model: Model, changes: Mapping[str, Mapping[str, Any]], where: str = "alerts"
@@ -26,6 +28,10 @@ def resolve_rules(
     rules = model.alerts()
     for name, change in changes.items():
         place = f"{where}.{name}"
+        if name == SILENT:
+            raise ConfigError(
+                f"{place}: this alert watches the clock, not an output; set the pipeline's silent_after"
+            )
         if name in rules:
             rules[name] = rules[name].overridden(change, place)
         elif "output" in change:
@@ -67,30 +73,52 @@ class Alerter:
         count = latch_kernel()(self._packed, latches, rows, estimates.values, reports, clocks, muted, events)
         return [self._describe(estimates, *event) for event in events[:count].tolist()]
 
-    def _describe(
-        self, estimates: Estimates, i: int, rule_index: int, raised: int, step: int, clock: int
+    def close_episodes(self, key: str, latches: Array, time: str | int, why: str) -> list[Alert]:
+        """`cleared` for each open episode of a key that is about to be forgotten."""
+        return [
+            self.envelope(key, name, (int(latch["changed_step"]), int(latch["changed_clock"])), False, time)
+            | {"severity": rule.severity, "message": f"{rule.message or name} cleared: {why}"}
+            | {"threshold": rule.clear_threshold}
+            | dict.fromkeys((rule.output, *rule.include))
+            for (name, rule), latch in zip(self._rules, latches, strict=True)
+            if latch["raised"]
+        ]
+
+    def envelope(
+        self, key: str, alert_type: str, began: tuple[int, int], raised: bool, time: str | int
     ) -> Alert:
-        name, rule = self._rules[rule_index]
-        key, time, state = estimates.keys[i], int(estimates.times[i]), "raised" if raised else "cleared"
-        row = dict(zip(self._model.output_columns, estimates.values[i].tolist(), strict=True))
-        row = {output: None if math.isnan(value) else value for output, value in row.items()}
-        shown = row | {output: published_time(row[output], time) for output in self._model.time_columns}
-        episode = digest(self._model.name, key, name, step, clock)
-        title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
-        side = "above" if rule.direction > 0 else "below"
+        """The fields that every alert starts with. `began` is the step and clock at which it was raised."""
+        episode, state = digest(self._model.name, key, alert_type, *began), "raised" if raised else "cleared"
         return {
             "id": f"{episode}-{state}",
             "episode": episode,
             "key": key,
-            "time": int(estimates.steps[i]) if time == NO_TIME else format_time(time),
-            "type": name,
+            "time": time,
+            "type": alert_type,
             "state": state,
-            "severity": rule.severity,
-            "message": f"{title}: {reading}, {side} {rule.threshold:g}"
-            if raised
-            else f"{title} cleared: {reading}",
-            "threshold": rule.threshold if raised else rule.clear_threshold,
-        } | {output: shown[output] for output in (rule.output, *rule.include)}
+        }
+
+    def _describe(
+        self, estimates: Estimates, i: int, rule_index: int, raised: int, step: int, clock: int
+    ) -> Alert:
+        (name, rule), time = self._rules[rule_index], int(estimates.times[i])
+        row = dict(zip(self._model.output_columns, estimates.values[i].tolist(), strict=True))
+        shown: dict[str, Any] = {
+            output: None if math.isnan(value) else value for output, value in row.items()
+        }
+        shown |= {output: published_time(row[output], time) for output in self._model.time_columns}
+        title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
+        side = "above" if rule.direction > 0 else "below"
+        message = (
+            f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} cleared: {reading}"
+        )
+        when = int(estimates.steps[i]) if time == NO_TIME else format_time(time)
+        return (
+            self.envelope(estimates.keys[i], name, (step, clock), bool(raised), when)
+            | {"severity": rule.severity, "message": message}
+            | {"threshold": rule.threshold if raised else rule.clear_threshold}
+            | {output: shown[output] for output in (rule.output, *rule.include)}
+        )
 
 
 def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:

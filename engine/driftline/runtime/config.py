@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from datetime import timedelta
 from importlib.metadata import entry_points
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
+
+from pydantic import model_validator
 
 from driftline.declare import Model, Rule
 from driftline.errors import ConfigError
@@ -16,7 +18,7 @@ from driftline.formats.records import MAX_RECORD_BYTES, Fields, WireFormat
 from driftline.formats.text import encoding_of
 from driftline.models import create_model, model_class
 from driftline.runtime.alerts import resolve_rules
-from driftline.settings import PositiveDuration, Settings, setting, suggest
+from driftline.settings import Duration, PositiveDuration, Settings, setting, suggest
 
 CONNECTOR_GROUP = "driftline.connectors"
 
@@ -40,11 +42,32 @@ class PipelineConfig(Fields):
     follow: bool = setting(False, "Keep reading a file as it grows.")
     params: dict[str, Any] = setting({}, "The model's parameters.")
     rules: dict[str, dict[str, Any]] = setting({}, "Alert rules to change or add, by alert type.")
+    reorder_window: Duration = setting(
+        timedelta(0), "Hold each key's observations this long, to sort them by time."
+    )
+    duplicates: Literal["accept", "reject"] = setting(
+        "accept", "For an observation with the same time as the key's last."
+    )
+    max_future: PositiveDuration = setting(
+        timedelta(days=1), "Refuse times further ahead of the clock than this."
+    )
+    silent_after: PositiveDuration | None = setting(
+        None, "Raise `silent` when a key sends nothing for this long."
+    )
+    expire_after: PositiveDuration | None = setting(None, "Forget a key that sends nothing for this long.")
+    max_keys: int | None = setting(None, "Per partition. Unset: as many as fit in 4 GiB.", ge=1)
     max_record_bytes: int = setting(MAX_RECORD_BYTES, "Larger records are refused.", ge=64, le=2**20)
     snapshot_interval: PositiveDuration = setting(
         timedelta(seconds=30), "On Kafka, the longest that a changed key waits for its snapshot."
     )
     snapshot_records: int = setting(500_000, "The same bound, in records of one partition.", ge=1)
+
+    @model_validator(mode="after")
+    def _check_waits(self) -> Self:
+        for shorter in ("silent_after", "reorder_window"):
+            if self.expire_after and (getattr(self, shorter) or timedelta(0)) >= self.expire_after:
+                raise ValueError(f"expire_after should be longer than {shorter}")
+        return self
 
     @property
     def fields(self) -> Fields:

@@ -2,16 +2,18 @@
 
 A connector is found under the entry point group `driftline.connectors`, and its name is also its
 table in the config. It opens a `Task` for each partition that it owns, feeds it `Records`, and
-stores the task's outputs and `changes()` atomically. It never looks inside any of them.
+stores the task's outputs and `journal.changes()` atomically. It never looks inside any of them.
 """
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable
 from typing import Any, ClassVar, Protocol, TypeVar
 
+from driftline.errors import StateError
 from driftline.runtime.config import Plan
-from driftline.runtime.task import Outputs, Task
+from driftline.runtime.outputs import Outputs
+from driftline.runtime.task import Task
 from driftline.settings import Settings
 
 Result = TypeVar("Result")
@@ -30,6 +32,9 @@ class Host(Protocol):
     def committed(self, outputs: list[Outputs], state_bytes: int, seconds: float) -> None:
         """These outputs are now durable."""
 
+    def interrupted(self, partition: int, why: str) -> None:
+        """A commit failed, or this worker was fenced. The partition will be restored."""
+
     def behind(self, partition: int, records: int) -> None: ...
 
     def closed(self, partition: int) -> None: ...
@@ -37,6 +42,7 @@ class Host(Protocol):
 
 class Connector(ABC):
     settings_type: ClassVar[type[Settings]]
+    shares_work: ClassVar[bool] = False  # whether several processes can run one pipeline
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -56,6 +62,17 @@ class Connector(ABC):
         Retries whatever may pass, and raises DriftlineError for what needs a person.
         """
 
+    @abstractmethod
+    def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
+        """Each partition as of its last commit, without disturbing a daemon that owns it.
+
+        With `salvage`, just the snapshots that load: no `journal.loaded()` and no replay.
+        """
+
+    @abstractmethod
+    async def import_state(self, snapshots: dict[str, bytes]) -> None:
+        """Have each key's partition `journal.adopt` its snapshot, and commit. Refuses if a daemon runs."""
+
 
 async def until_set(event: asyncio.Event, work: Awaitable[Result]) -> Result | None:
     """The result of `work`, or None if `event` is set first, which cancels it."""
@@ -67,3 +84,10 @@ async def until_set(event: asyncio.Event, work: Awaitable[Result]) -> Result | N
         working.cancel()
         await asyncio.wait([working])
     return None if working.cancelled() else working.result()
+
+
+def way_out(error: StateError) -> StateError:
+    return StateError(
+        f"{error}. Or give the pipeline a new name: it starts afresh, or from the keys that "
+        "`driftline state export --salvage` and `driftline state import` carry over"
+    )

@@ -5,11 +5,13 @@ The daemon, `driftline filter` and the Python API all drive this class, so they 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from driftline.declare import Model, Rule
-from driftline.declare.stepping import BROKEN, LATE, OK
+from driftline.declare.stepping import BROKEN, DUPLICATE, LATE, OK
+from driftline.errors import ConfigError
 from driftline.formats.decode import Problems
 from driftline.formats.encode import Estimates
 from driftline.formats.records import Observations, Problem
@@ -26,15 +28,22 @@ class Results:
     alerts: list[Alert]
     problems: Problems
     resets: int  # keys that started again because their numbers broke down
+    repeats: int  # accepted observations with the same time as the one before
     rows: Array  # the table row of each estimate
     index: Array  # and its record's position in the batch
 
 
 class Pipeline:
-    def __init__(self, model: Model, rules: Mapping[str, Rule], threads: int | None = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        rules: Mapping[str, Rule],
+        threads: int | None = None,
+        refuse_duplicates: bool = False,
+    ) -> None:
         self.model, self.rules = model, rules
-        self._stepper = Stepper(model, threads)
-        self._alerter = Alerter(model, rules)
+        self._stepper = Stepper(model, threads, refuse_duplicates)
+        self.alerter = Alerter(model, rules)
         self.table = StateTable(self._stepper.state_layout, len(rules), getattr(model, "seed", 0))
 
     def compile(self) -> None:
@@ -42,11 +51,12 @@ class Pipeline:
         none = np.zeros(0, np.int64)
         self.advance(Observations([], none, np.zeros((0, len(self.model.input_columns))), none))
 
-    def advance(self, observations: Observations, muted: bool = False) -> Results:
-        rows = self.table.rows_for(observations.keys)
+    def advance(self, observations: Observations, muted: bool = False, rows: Array | None = None) -> Results:
+        """`rows` saves looking the keys up again, for a caller that has them."""
+        rows = self.table.rows_for(observations.keys) if rows is None else rows
         outputs, reports = self._stepper.run(self.table, rows, observations.times, observations.values)
         problems: Problems = {}
-        if (refused := (reports["status"] == LATE) | (reports["status"] > OK)).any():
+        if (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
             for i in np.flatnonzero(refused).tolist():
                 problems[int(observations.index[i])] = self._refusal(
                     reports["status"][i], int(observations.times[i])
@@ -59,11 +69,35 @@ class Pipeline:
                 reports[kept],
             )
         estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
-        alerts = self._alerter.check(estimates, rows, reports, self.table.latches, muted)
+        alerts = self.alerter.check(estimates, rows, reports, self.table.latches, muted)
         resets = int(np.count_nonzero(reports["status"] == BROKEN))
-        return Results(estimates, alerts, problems, resets, rows, observations.index)
+        repeats = int(np.count_nonzero(reports["repeated"]))
+        return Results(estimates, alerts, problems, resets, repeats, rows, observations.index)
+
+    def variant(self, parameters: Mapping[str, Any]) -> Model | None:
+        """The model with one key's own parameters, or None if it has none. Raises ConfigError."""
+        if not parameters:
+            return None
+        given = {name: getattr(self.model, name) for name in self.model.model_fields_set}
+        model = type(self.model).parse(given | dict(parameters), "params")
+        fixed = ("step", "seed", "input_columns", "output_columns")
+        if any(
+            getattr(model, name, 0) != getattr(self.model, name, 0) for name in fixed
+        ) or not self._stepper.can_run(model):
+            raise ConfigError(
+                "params: one key cannot differ in `step`, `seed`, or what sizes the state or outputs"
+            )
+        return model
+
+    def set_parameters(self, row: int, parameters: Mapping[str, Any]) -> None:
+        self._stepper.give_constants(self.table, row, self.variant(parameters))
+        self.table.parameters.pop(row, None)
+        if parameters:
+            self.table.parameters[row] = dict(parameters)
 
     def _refusal(self, status: int, time: int) -> Problem:
         if status == LATE:
             return Problem("late", f"{format_time(time)} is before this key's previous observation")
+        if status == DUPLICATE:
+            return Problem("duplicate", f"this key already has an observation at {format_time(time)}")
         return Problem("bad_value", self.model.refusals()[status])

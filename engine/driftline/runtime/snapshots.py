@@ -4,32 +4,43 @@ Both are the msgpack array [format version, CRC-32 of the body, body], where the
 map in a binary. A reader gives defaults to fields that an older writer left out.
 """
 
+import time
 import zlib
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 import numpy as np
 
-from driftline.errors import StateError
+from driftline.errors import ConfigError, StateError
 from driftline.numerics.jit import digest
 from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.table import Held
 
 FORMAT_VERSION = 1
 
+Long = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+Count32 = Annotated[int, msgspec.Meta(ge=0, le=2**31 - 1)]
 Body = TypeVar("Body", bound=msgspec.Struct)
 
 
-class Snapshot(msgspec.Struct):
+class Snapshot(msgspec.Struct, omit_defaults=True):
     key: str
     layout: str  # fingerprint of the model and its state's fields
-    offset: int  # of the last record that this covers
-    steps: int
-    scored: int
-    time: int
+    offset: Long  # of the last record that this covers
+    steps: Count
+    scored: Count
+    time: Long
     started: bool
     state: bytes  # the model's record, little-endian
-    latches: dict[str, tuple[int, int, int, int, int, int]]  # by alert type, so that rules can change
+    latches: dict[
+        str, tuple[Count32, Count32, Long, Count, Long, Long]
+    ]  # by alert type, so that rules can change
+    parameters: dict[str, Any] = {}  # this key's own
+    held: list[Held] = []  # waiting in the reorder window
+    seen_at: float = 0.0  # when its last record arrived, in seconds since 1970
+    silent_since: Count = 0  # when `silent` was raised, in microseconds; 0 if it is not
 
 
 class Checkpoint(msgspec.Struct):
@@ -70,38 +81,70 @@ class Snapshots:
     """Moves keys between a pipeline's table and bytes."""
 
     def __init__(self, pipeline: Pipeline) -> None:
-        self._table, self._types = pipeline.table, list(pipeline.rules)
+        self._pipeline, self._table, self._types = pipeline, pipeline.table, list(pipeline.rules)
         self.layout = f"{pipeline.model.name}-{digest(_fields(pipeline.table.states.dtype))}"
 
     def save(self, row: int) -> bytes:
         table = self._table
-        steps, scored, time, _, started = table.heads[row].item()
-        latches = {
-            name: latch
-            for name, latch in zip(self._types, table.latches[row].tolist(), strict=True)
-            if any(latch)
-        }
-        state = table.states[row : row + 1].view(np.uint8).tobytes()
-        offset = int(table.offsets[row])
-        return seal(
-            Snapshot(table.keys[row], self.layout, offset, steps, scored, time, started, state, latches)
+        steps, scored, last_time, _, started, _ = table.heads[row].item()
+        offset, seen_at, silent_since = table.marks[row].item()
+        latches = zip(self._types, table.latches[row].tolist(), strict=True)
+        snapshot = Snapshot(
+            key=table.keys[row],
+            layout=self.layout,
+            offset=offset,
+            steps=steps,
+            scored=scored,
+            time=last_time,
+            started=started,
+            state=table.states[row : row + 1].view(np.uint8).tobytes(),
+            latches={name: latch for name, latch in latches if any(latch)},
+            parameters=table.parameters.get(row, {}),
+            held=table.held.get(row, []),
+            seen_at=seen_at,
+            silent_since=silent_since,
         )
+        return seal(snapshot)
 
-    def load(self, entries: Iterable[bytes]) -> None:
-        """All of `entries` are checked before any is used."""
-        table, snapshots = self._table, [unseal(stored, Snapshot) for stored in entries]
-        for snapshot in snapshots:
-            self.check_layout(snapshot.layout)
-            if len(snapshot.state) != table.states.itemsize:
-                raise StateError("a snapshot is corrupt: its state has the wrong size")
-        rows = table.rows_for([snapshot.key for snapshot in snapshots]).tolist()
+    def load(self, entries: Iterable[bytes]) -> list[int]:
+        """Returns their rows. All of `entries` are checked before any is used."""
+        table, snapshots = self._table, [self.checked(stored) for stored in entries]
+        rows: list[int] = table.rows_for([snapshot.key for snapshot in snapshots]).tolist()
         for row, snapshot in zip(rows, snapshots, strict=True):
             stream = table.heads["stream"][row]
-            table.heads[row] = (snapshot.steps, snapshot.scored, snapshot.time, stream, snapshot.started)
+            table.heads[row] = (
+                snapshot.steps,
+                snapshot.scored,
+                snapshot.time,
+                stream,
+                snapshot.started,
+                False,
+            )
+            table.marks[row] = (snapshot.offset, snapshot.seen_at or time.time(), snapshot.silent_since)
             table.states[row : row + 1].view(np.uint8)[:] = np.frombuffer(snapshot.state, np.uint8)
-            table.offsets[row] = snapshot.offset
             for position, name in enumerate(self._types):
                 table.latches[row, position] = snapshot.latches.get(name, 0)
+            self._pipeline.set_parameters(row, snapshot.parameters)
+            table.held.pop(row, None)
+            if snapshot.held:
+                table.held[row] = snapshot.held
+        return rows
+
+    def checked(self, stored: bytes) -> Snapshot:
+        snapshot = unseal(stored, Snapshot)
+        self.check_layout(snapshot.layout)
+        inputs = len(self._pipeline.model.input_columns)
+        if len(snapshot.state) != self._table.states.itemsize or any(
+            len(h.values) != inputs for h in snapshot.held
+        ):
+            raise StateError("a snapshot is corrupt: its state has the wrong size")
+        try:
+            self._pipeline.variant(snapshot.parameters)
+        except ConfigError as error:
+            raise StateError(
+                f"a key's own parameters no longer fit ({error}); put back the pipeline's"
+            ) from None
+        return snapshot
 
     def check_layout(self, stored: str) -> None:
         if stored != self.layout:

@@ -30,8 +30,9 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 
 class Stepper:
-    def __init__(self, model: Model, threads: int | None = None) -> None:
-        kernel = model.kernel()
+    def __init__(self, model: Model, threads: int | None = None, refuse_duplicates: bool = False) -> None:
+        kernel = self._kernel = model.kernel()
+        self._refuse_duplicates = refuse_duplicates
         self.state_layout = layout_of(kernel.state)
         self._threads = threads or available_cores()
         self._constants = record_holding(kernel.constants)
@@ -40,6 +41,26 @@ class Stepper:
         self._step_length = float(microseconds(model.step)) if model.step else 0.0
         layouts = (self._constants.dtype, self.state_layout, self._work.dtype, self._reading, self._out)
         self._advance = batch_kernel(kernel.step, layouts)
+
+    def can_run(self, model: Model) -> bool:
+        """Whether `model` differs from ours only in its constants."""
+        kernel = model.kernel()
+        ours = (self._kernel.step, self._constants.dtype, self.state_layout, self._work.dtype)
+        return ours == (
+            kernel.step,
+            record_holding(kernel.constants).dtype,
+            *map(layout_of, (kernel.state, kernel.work)),
+        )
+
+    def give_constants(self, table: StateTable, row: int, model: Model | None) -> None:
+        """Run one key with another model's constants, or with ours again for None."""
+        table.heads["own"][row] = model is not None
+        if model is not None:
+            if row + 1 >= len(self._constants):
+                grown = aligned_zeros(2 * (row + 1), self._constants.dtype)
+                grown[: len(self._constants)] = self._constants
+                self._constants = grown
+            self._constants[row + 1 : row + 2] = record_holding(model.kernel().constants)
 
     def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
         """Returns outputs (n, outputs) and reports (n,) for values (n, inputs)."""
@@ -56,7 +77,16 @@ class Stepper:
         )
 
         def advance(work: Array, order: Array) -> None:
-            self._advance(self._constants, table.heads, table.states, work, self._step_length, order, *batch)
+            self._advance(
+                self._constants,
+                table.heads,
+                table.states,
+                work,
+                self._step_length,
+                self._refuse_duplicates,
+                order,
+                *batch,
+            )
 
         shares = self._shares(rows)
         if len(shares) == 1:

@@ -1,5 +1,7 @@
 """The state of every key of one partition: contiguous arrays, a row per key."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from driftline.declare.stepping import HEAD, NO_TIME
@@ -8,23 +10,36 @@ from driftline.numerics.layout import aligned_zeros
 from driftline.numerics.random import stream_of
 from driftline.runtime.latches import LATCH
 
+# The offset and arrival time of a key's last record, and when its `silent` alert was raised.
+MARK = np.dtype([("offset", "i8"), ("seen_at", "f8"), ("silent_since", "i8")], align=True)
+
+
+class Held(NamedTuple):
+    """An observation in the reorder window, with what a dead letter would need."""
+
+    time: int
+    offset: int
+    values: list[float]
+    original: bytes
+
 
 class StateTable:
     def __init__(self, state: np.dtype, rules: int, seed: int) -> None:
         self.rows: dict[str, int] = {}
-        self.keys: list[str] = []
+        self.keys: list[str] = []  # by row; "" where a row is free
         self.heads = np.zeros(0, HEAD)
         self.states = np.zeros(0, state)
         self.latches = np.zeros((0, rules), LATCH)
-        self.offsets = np.zeros(0, np.int64)  # of each key's last record
+        self.marks = np.zeros(0, MARK)
+        # Few keys have these, so they are kept by row rather than in columns.
+        self.parameters: dict[int, dict[str, Any]] = {}
+        self.held: dict[int, list[Held]] = {}
+        self.row_bytes = sum(column.nbytes for column in self._blank(1))
+        self._free: list[int] = []
         self._seed = seed
 
     def __len__(self) -> int:
         return len(self.rows)
-
-    @property
-    def row_bytes(self) -> int:
-        return sum(column.nbytes for column in self._blank(1))
 
     def rows_for(self, keys: list[str]) -> Array:
         """The row of each key. New keys get blank rows."""
@@ -34,22 +49,41 @@ class StateTable:
             self._add([key for key in dict.fromkeys(keys) if key not in self.rows])
             return self.rows_for(keys)
 
+    def reset(self, row: int) -> None:
+        """Back to the prior. The step count goes on, so that no random number or alert id repeats."""
+        self.states[row : row + 1].view(np.uint8)[:] = 0
+        self.latches[row] = 0
+        head = self.heads[row]
+        head["scored"], head["time"], head["started"] = 0, NO_TIME, False
+
+    def remove(self, row: int) -> None:
+        del self.rows[self.keys[row]]
+        self.keys[row] = ""
+        for column in self._columns():
+            column[row : row + 1].view(np.uint8)[:] = 0
+        self.parameters.pop(row, None)
+        self.held.pop(row, None)
+        self._free.append(row)
+
     def _columns(self) -> tuple[Array, ...]:
-        return self.heads, self.states, self.latches, self.offsets
+        return self.heads, self.states, self.latches, self.marks
 
     def _blank(self, rows: int) -> list[Array]:
         return [aligned_zeros((rows, *column.shape[1:]), column.dtype) for column in self._columns()]
 
     def _add(self, keys: list[str]) -> None:
-        start, end = len(self.keys), len(self.keys) + len(keys)
+        rows = [self._free.pop() for _ in keys[: len(self._free)]]
+        start, end = len(self.keys), len(self.keys) + len(keys) - len(rows)
         if end > len(self.heads):
             # Fresh zeros cost no memory until they are written, so generous growth is cheap.
             grown = self._blank(2 * end)
             for new, old in zip(grown, self._columns(), strict=True):
                 new[:start] = old[:start]
-            self.heads, self.states, self.latches, self.offsets = grown
-        self.keys += keys
-        self.rows.update(zip(keys, range(start, end), strict=True))
-        self.heads["time"][start:end] = NO_TIME
-        self.heads["stream"][start:end] = [stream_of(key, self._seed) for key in keys]
-        self.offsets[start:end] = -1
+            self.heads, self.states, self.latches, self.marks = grown
+        rows += range(start, end)
+        self.keys += [""] * (end - start)
+        for key, row in zip(keys, rows, strict=True):
+            self.keys[row], self.rows[key] = key, row
+        self.heads["time"][rows] = NO_TIME
+        self.heads["stream"][rows] = [stream_of(key, self._seed) for key in keys]
+        self.marks["offset"][rows] = -1

@@ -1,163 +1,188 @@
-"""One partition of one pipeline, as a connector sees it: bytes in, bytes out, state to commit.
+"""One partition of one pipeline, as a connector sees it: records in, outputs and state to commit.
 
-The connector stores `changes()` in the same transaction as the outputs. State need not be
-complete at each commit, because filters are deterministic: `replay` rebuilds the rest from the
-input. These always go into the very next commit, so that replay never has to decide anything:
-a new key, and a key that raised or cleared an alert.
+    decode → admit → reorder → pipeline → encode
+
+The connector stores `journal.changes()` in the same transaction as the outputs.
 """
 
 import time
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.errors import StateError
-from driftline.formats.decode import Decoder
-from driftline.formats.encode import ENCODERS
-from driftline.formats.records import Fields, Problem, Records, WireFormat
-from driftline.numerics.jit import digest
+from driftline.errors import ConfigError
+from driftline.formats.decode import Decoder, Problems
+from driftline.formats.records import Fields, Observations, Problem, Records, WireFormat
+from driftline.formats.times import format_time
+from driftline.numerics.jit import Array, digest
+from driftline.runtime import reorder
 from driftline.runtime.backlog import SnapshotBacklog
 from driftline.runtime.config import Plan
-from driftline.runtime.pipeline import Pipeline, Results
-from driftline.runtime.snapshots import Checkpoint, Snapshots, seal, unseal
+from driftline.runtime.controls import checked_control, obey
+from driftline.runtime.journal import Journal
+from driftline.runtime.outputs import Outputs
+from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.timers import Timers
+from driftline.settings import microseconds
 
-CHECKPOINT_KEY = b"checkpoint"
-SNAPSHOT_PREFIX = b"key/"
-
-
-class Messages(NamedTuple):
-    keys: list[bytes]
-    values: list[bytes]
+DEFAULT_STATE_BYTES = 4 * 2**30
 
 
-class DeadLetter(NamedTuple):
-    key: bytes | None
-    original: bytes | None
-    offset: int
-    problem: Problem
-
-
-@dataclass
-class Outputs:
-    """What a batch of records came to."""
-
-    records: int
-    estimates: Messages
-    alerts: Messages
-    dead_letters: list[DeadLetter]
-    results: Results
-    kernel_seconds: float
-
-
-@dataclass
 class Task:
-    plan: Plan
-    fields: Fields
-    wire_in: WireFormat
-    wire_out: WireFormat
-    next_offset: int | None = None  # None until a first record or checkpoint
-    replay_from: int | None = None
-    source: dict[str, Any] = field(default_factory=dict)  # kept for the connector, in the checkpoint
-
-    def __post_init__(self) -> None:
-        plan, config = self.plan, self.plan.config
-        self.pipeline = Pipeline(plan.model, plan.rules, plan.threads)
-        self._decoder = Decoder(plan.model, self.fields, self.wire_in, config.max_record_bytes)
-        self._snapshots = Snapshots(self.pipeline)
-        self._backlog = SnapshotBacklog(config.snapshot_interval.total_seconds(), config.snapshot_records)
-        chosen = (plan.model, self.fields)
-        self._settings = digest(
-            [sorted(each.model_dump(exclude_defaults=True).items()) for each in chosen],
-            self.wire_in,
-            config.max_record_bytes,
-        )
-        self._checkpoint: Checkpoint | None = None
-
-    def load(self, entries: Iterable[tuple[bytes, bytes]]) -> None:
-        """Take in stored entries, oldest first. Call `loaded` after the last."""
-        latest = dict(entries)
-        if checkpoint := latest.pop(CHECKPOINT_KEY, None):
-            self._checkpoint = unseal(checkpoint, Checkpoint)
-        self._snapshots.load(latest.values())
-
-    def loaded(self) -> None:
-        checkpoint, keys = self._checkpoint, len(self.pipeline.table)
-        if checkpoint is None:
-            if keys:
-                raise StateError("the stored state has snapshots but no checkpoint")
-            return
-        self._snapshots.check_layout(checkpoint.layout)
-        if keys != checkpoint.keys:
-            raise StateError(f"the stored state should have {checkpoint.keys} keys, but has {keys}")
-        if checkpoint.replay_from < checkpoint.next_offset and checkpoint.settings != self._settings:
-            raise StateError(
-                "the parameters or fields changed after an unclean stop, so recent state cannot be rebuilt; "
-                "run once with the old settings, stop with SIGTERM, then change them"
-            )
-        self.next_offset, self.replay_from = checkpoint.next_offset, checkpoint.replay_from
-        self.source = checkpoint.source
-
-    def replay(self, records: Records) -> None:
-        """Rebuild state from records whose output is already committed."""
-        table = self.pipeline.table
-        observations, _ = self._decoder.decode(records)
-        rows = np.array([table.rows.get(key, -1) for key in observations.keys], np.int64)
-        fresh = rows >= 0
-        fresh[fresh] = np.asarray(records.offsets)[observations.index[fresh]] > table.offsets[rows[fresh]]
-        self._note(records, self.pipeline.advance(observations.take(fresh), muted=True))
+    def __init__(self, plan: Plan, fields: Fields, wire_in: WireFormat, wire_out: WireFormat) -> None:
+        config = self._config = plan.config
+        self.pipeline = Pipeline(plan.model, plan.rules, plan.threads, config.duplicates == "reject")
+        self._table, self._key_field, self._wire_out = self.pipeline.table, fields.key, wire_out
+        self._decoder = Decoder(plan.model, fields, wire_in, config.max_record_bytes)
+        self._timers = Timers(self.pipeline, config.silent_after, config.expire_after)
+        self._window = microseconds(config.reorder_window)
+        self._max_keys = config.max_keys or DEFAULT_STATE_BYTES // self._table.row_bytes
+        chosen = [sorted(each.model_dump(exclude_defaults=True).items()) for each in (plan.model, fields)]
+        settings = digest(chosen, wire_in, config.max_record_bytes, self._window, config.duplicates)
+        backlog = SnapshotBacklog(config.snapshot_interval.total_seconds(), config.snapshot_records)
+        self.journal = Journal(self.pipeline, backlog, settings)
 
     def process(self, records: Records) -> Outputs:
-        table, known = self.pipeline.table, len(self.pipeline.table)
+        outputs = Outputs(len(records), records.timestamps)
         observations, problems = self._decoder.decode(records)
-        started = time.perf_counter()
-        results = self.pipeline.advance(observations)
-        kernel_seconds = time.perf_counter() - started
-        self._note(records, results)
-        self._backlog.rush(
-            [*range(known, len(table)), *(table.rows[alert["key"]] for alert in results.alerts)]
+        outputs.reject(records, problems)
+        controls, start = observations.controls, 0
+        for position, (key, message) in controls.items():
+            before = (observations.index >= start) & (observations.index < position)
+            self._take_in(records, observations.take(before), outputs)
+            outputs.reject(records, self._command(key, message, records.offsets[position], outputs, position))
+            start = position
+        self._take_in(
+            records, observations.take(observations.index >= start) if controls else observations, outputs
         )
-        self.next_offset = records.offsets[-1] + 1
-        encode = ENCODERS[self.wire_out]
-        estimates = results.estimates
-        return Outputs(
-            len(records),
-            Messages(list(map(str.encode, estimates.keys)), list(map(encode, estimates.messages()))),
-            Messages([alert["key"].encode() for alert in results.alerts], list(map(encode, results.alerts))),
-            [
-                _dead_letter(records, i, problem)
-                for i, problem in sorted((problems | results.problems).items())
-            ],
-            results,
-            kernel_seconds,
-        )
+        self.journal.next_offset = records.offsets[-1] + 1
+        return self._finished(outputs)
 
-    def _note(self, records: Records, results: Results) -> None:
-        np.maximum.at(self.pipeline.table.offsets, results.rows, np.asarray(records.offsets)[results.index])
-        self._backlog.add(results.rows, records.offsets[0])
+    def replay(self, records: Records) -> None:
+        """Rebuild state from records whose output is already committed.
+
+        Nothing is admitted or refused here. A key that is unknown was refused or has expired, and
+        commands and refusals lie behind their key's snapshot.
+        """
+        observations, _ = self._decoder.decode(records)
+        rows = np.array([self._table.rows.get(key, -1) for key in observations.keys], np.int64)
+        fresh = rows >= 0
+        fresh[fresh] = _offsets(records, observations)[fresh] > self._table.marks["offset"][rows[fresh]]
+        self._absorb(records, observations.take(fresh), rows[fresh], None)
 
     @property
-    def unsaved(self) -> bool:
-        return bool(self._backlog)
+    def watches_the_clock(self) -> bool:
+        return bool(self._config.silent_after or self._config.expire_after or self._table.held)
 
-    def changes(self, flush: int = 0) -> list[tuple[bytes, bytes]]:
-        """The entries to store with this commit: the snapshots that are due, then the checkpoint.
+    def tick(self, horizon: float) -> Outputs:
+        """Act on the clock. Every record that had arrived by `horizon` must have been processed."""
+        outputs, held = Outputs(), self._table.held
+        if held:
+            idle = self._timers.idle(horizon, self._config.reorder_window)
+            self._release([row for row in idle.tolist() if row in held], outputs)
+        outputs.alert_maps += self._timers.raise_silent(horizon)
+        expired, alerts = self._timers.expire(horizon)
+        outputs.alert_maps += alerts
+        outputs.expired = len(expired)
+        self.journal.removed += expired
+        return self._finished(outputs)
 
-        `flush` asks for at least that many snapshots, if there are any to write.
-        """
-        table, next_offset = self.pipeline.table, self.next_offset or 0
-        rows = self._backlog.due(next_offset, flush)
-        entries = [(SNAPSHOT_PREFIX + table.keys[row].encode(), self._snapshots.save(row)) for row in rows]
-        replay_from = self._backlog.oldest_offset(next_offset)
-        checkpoint = Checkpoint(
-            self._snapshots.layout, self._settings, next_offset, replay_from, len(table), self.source
-        )
-        return [*entries, (CHECKPOINT_KEY, seal(checkpoint))]
+    def end_of_input(self) -> Outputs:
+        outputs = Outputs()
+        self._release(list(self._table.held), outputs)
+        return self._finished(outputs)
+
+    def _finished(self, outputs: Outputs) -> Outputs:
+        rows = self._table.rows
+        self.journal.backlog.rush(rows[alert["key"]] for alert in outputs.alert_maps if alert["key"] in rows)
+        return outputs.encoded(self._wire_out)
+
+    def _take_in(self, records: Records, observations: Observations, outputs: Outputs) -> None:
+        observations = self._refuse_future(records, observations, outputs)
+        if len(self._table) + len(observations) > self._max_keys:
+            observations = self._refuse_extra_keys(records, observations, outputs)
+        if len(observations):
+            rows = self._table.rows_for(observations.keys)
+            self.journal.backlog.rush(rows[self._table.marks["offset"][rows] < 0].tolist())
+            outputs.alert_maps += self._timers.clear_silent(rows, time.time())
+            self._absorb(records, observations, rows, outputs)
+
+    def _refuse_future(self, records: Records, observations: Observations, outputs: Outputs) -> Observations:
+        """One such time would make all of its key's later readings late."""
+        ahead = observations.times > time.time() * 1e6 + microseconds(self._config.max_future)
+        if not ahead.any():
+            return observations
+        refused = observations.take(ahead)
+        for key, when, i in zip(refused.keys, refused.times.tolist(), refused.index.tolist(), strict=True):
+            outputs.reject(
+                records, {i: Problem("future", f"{format_time(when)} is further ahead than max_future")}
+            )
+            if (row := self._table.rows.get(key)) is not None:
+                self._cover(row, records.offsets[i])
+        return observations.take(~ahead)
+
+    def _refuse_extra_keys(
+        self, records: Records, observations: Observations, outputs: Outputs
+    ) -> Observations:
+        new = [key for key in dict.fromkeys(observations.keys) if key not in self._table.rows]
+        if not (extra := set(new[max(self._max_keys - len(self._table), 0) :])):
+            return observations
+        refused = np.array([key in extra for key in observations.keys])
+        outputs.reject(records, dict.fromkeys(observations.index[refused].tolist(), self._no_room()))
+        return observations.take(~refused)
+
+    def _no_room(self) -> Problem:
+        return Problem("too_many_keys", f"this partition already has {self._max_keys} keys; see max_keys")
+
+    def _cover(self, row: int, offset: int) -> None:
+        """Make sure that no replay reaches this key's record at `offset`."""
+        marks = self._table.marks
+        marks["offset"][row] = max(marks["offset"][row], offset)
+        self.journal.backlog.rush([row])
+
+    def _absorb(
+        self, records: Records, observations: Observations, rows: Array, outputs: Outputs | None
+    ) -> None:
+        marks = self._table.marks
+        np.maximum.at(marks["offset"], rows, _offsets(records, observations))
+        marks["seen_at"][rows] = time.time()
+        self.journal.backlog.add(rows, records.offsets[0])
+        if not (self._window or self._table.held):
+            self._advance(records, observations, outputs, rows)
+        elif released := reorder.hold(self._table, self._window, records, observations, rows):
+            self._advance(*reorder.as_batch(self._table, released), outputs)
+
+    def _release(self, rows: list[int], outputs: Outputs) -> None:
+        if released := reorder.release(self._table, rows):
+            self._advance(*reorder.as_batch(self._table, released), outputs)
+            self.journal.backlog.rush(rows)
+
+    def _advance(
+        self, records: Records, observations: Observations, outputs: Outputs | None, rows: Array | None = None
+    ) -> None:
+        started = time.perf_counter()
+        results = self.pipeline.advance(observations, muted=outputs is None, rows=rows)
+        if outputs is not None:
+            outputs.kernel_seconds += time.perf_counter() - started
+            outputs.results.append(results)
+            outputs.alert_maps += results.alerts
+            outputs.reject(records, results.problems)
+
+    def _command(
+        self, key: str, message: dict[str, object], offset: int, outputs: Outputs, position: int
+    ) -> Problems:
+        try:
+            control = checked_control(self.pipeline, message, self._key_field)
+        except ConfigError as error:
+            return {position: Problem("bad_control", str(error).replace("\n", "; "))}
+        if key not in self._table.rows and len(self._table) >= self._max_keys:
+            return {position: self._no_room()}
+        row = int(self._table.rows_for([key])[0])
+        self._release([row], outputs)
+        outputs.alert_maps += obey(self.pipeline, row, control)
+        self._table.marks["seen_at"][row] = self._table.marks["seen_at"][row] or time.time()
+        self._cover(row, offset)
+        return {}
 
 
-def _dead_letter(records: Records, i: int, problem: Problem) -> DeadLetter:
-    key, original = records.keys[i], (records.originals or records.values)[i]
-    if key is not None and not isinstance(key, bytes):
-        key = str(key).encode(errors="replace")
-    return DeadLetter(key, original if isinstance(original, bytes) else None, records.offsets[i], problem)
+def _offsets(records: Records, observations: Observations) -> Array:
+    return np.asarray(records.offsets, np.int64)[observations.index]

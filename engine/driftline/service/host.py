@@ -5,12 +5,16 @@ import collections
 import contextlib
 import time
 
+import numpy as np
 import structlog
 
 from driftline.formats.records import REASONS
+from driftline.runtime.alerts import SILENT
 from driftline.runtime.config import Plan
+from driftline.runtime.outputs import Outputs
+from driftline.runtime.pipeline import Results
 from driftline.runtime.table import StateTable
-from driftline.runtime.task import Outputs, Task
+from driftline.runtime.task import Task
 from driftline.service.metrics import Metrics
 
 WARN_EVERY_SECONDS = 60
@@ -29,12 +33,23 @@ class PipelineHost:
         metrics.ready.labels(name).set_function(lambda: self.ready)
         metrics.keys.labels(name).set_function(lambda: sum(len(table) for table in self._tables()))
         metrics.state.labels(name).set_function(lambda: sum(len(t) * t.row_bytes for t in self._tables()))
+        metrics.held.labels(name).set_function(
+            lambda: sum(len(h) for t in self._tables() for h in list(t.held.values()))
+        )
         # A series that first appears with a count has no increase for an alert to see.
-        for counter in (metrics.records_in, metrics.records_out, metrics.resets, metrics.state_written):
+        for counter in (
+            metrics.records_in,
+            metrics.records_out,
+            metrics.resets,
+            metrics.state_written,
+            metrics.repeats,
+            metrics.expired,
+            metrics.interruptions,
+        ):
             counter.labels(name)
         for reason in REASONS:
             metrics.rejected.labels(name, reason)
-        for alert_type in plan.rules:
+        for alert_type in (*plan.rules, SILENT):
             for state in ("raised", "cleared"):
                 metrics.alerts.labels(name, alert_type, state)
 
@@ -53,6 +68,10 @@ class PipelineHost:
         with contextlib.suppress(KeyError):
             self._metrics.lag.remove(self.name, str(partition))
 
+    def interrupted(self, partition: int, why: str) -> None:
+        self._metrics.interruptions.labels(self.name).inc()
+        self.log.warning("partition interrupted; it will be restored", partition=partition, error=why)
+
     def behind(self, partition: int, records: int) -> None:
         self._metrics.lag.labels(self.name, str(partition)).set(records)
 
@@ -64,15 +83,30 @@ class PipelineHost:
             self.records += each.records
             metrics.records_in.labels(name).inc(each.records)
             metrics.records_out.labels(name).inc(len(each.estimates.keys))
-            metrics.resets.labels(name).inc(each.results.resets)
+            metrics.expired.labels(name).inc(each.expired)
+            metrics.latency.observe(
+                name, np.maximum(time.time() - np.array(each.timestamps, float) / 1000, 0)
+            )
+            for results in each.results:
+                self._note_health(results)
             metrics.kernel.labels(name).observe(each.kernel_seconds)
-            for alert in each.results.alerts:
+            for alert in each.alert_maps:
                 metrics.alerts.labels(name, alert["type"], alert["state"]).inc()
             for reason, count in collections.Counter(
                 letter.problem.reason for letter in each.dead_letters
             ).items():
                 metrics.rejected.labels(name, reason).inc(count)
                 self._warn_of(reason, count)
+
+    def _note_health(self, results: Results) -> None:
+        metrics, model = self._metrics, results.estimates.model
+        metrics.resets.labels(self.name).inc(results.resets)
+        metrics.repeats.labels(self.name).inc(results.repeats)
+        columns = dict(zip(model.output_columns, results.estimates.values.T, strict=True))
+        if "surprise" in columns:
+            metrics.surprise.observe(self.name, columns["surprise"])
+        if "ess" in columns and (particles := getattr(model, "particles", None)):
+            metrics.ess.observe(self.name, columns["ess"] / particles)
 
     def _warn_of(self, reason: str, count: int) -> None:
         now = time.monotonic()

@@ -9,6 +9,9 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
+from driftline.service.tally import Tally
+
+SURPRISE = "`surprise` of each reading. Calibrated predictions put 50%, 90% and 99% in the first buckets."
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 
 
@@ -22,16 +25,33 @@ class Metrics:
         self.rejected = self._counter("records_rejected", "Records sent to dead letters.", "reason")
         self.alerts = self._counter("alerts", "Alerts committed.", "type", "state")
         self.resets = self._counter("filter_resets", "Keys that started again after a breakdown.")
+        self.repeats = self._counter("records_same_time", "Accepted with the same time as their key's last.")
+        self.expired = self._counter("keys_expired", "Keys forgotten for being idle.")
+        self.interruptions = self._counter(
+            "interruptions", "Times a partition was dropped after an error or fencing."
+        )
         self.state_written = self._counter("state_written_bytes", "Snapshots and checkpoints committed.")
         self.kernel = self._histogram(
             "kernel_duration_seconds", "Time in the model and alert rules, per batch."
         )
         self.commits = self._histogram("commit_duration_seconds", "Time per commit.")
         self.restores = self._histogram("restore_duration_seconds", "Time to bring a partition live.")
+        self.latency = self._tally(
+            "end_to_end_seconds", "From a record's Kafka timestamp to its commit.", SECONDS
+        )
+        self.surprise = self._tally("filter_surprise", SURPRISE, (0.674, 1.645, 2.576, 4))
+        self.ess = self._tally(
+            "filter_ess_ratio", "Effective sample size over particles.", (0.01, 0.1, 0.25, 0.5)
+        )
+        self.held = self._gauge("held_records", "Observations waiting in reorder windows.")
         self.keys = self._gauge("keys", "Keys held by this worker.")
         self.state = self._gauge("state_bytes", "Memory taken by their state.")
         self.ready = self._gauge("ready", "1 while the pipeline is connected and live.")
         self.lag = self._gauge("lag_records", "Input offsets not yet processed.", "partition")
+
+    def _tally(self, name: str, about: str, bounds: tuple[float, ...]) -> Tally:
+        self.registry.register(tally := Tally(name, about, bounds))
+        return tally
 
     def _counter(self, name: str, about: str, *labels: str) -> Counter:
         return Counter(name, about, ["pipeline", *labels], namespace="driftline", registry=self.registry)

@@ -1,0 +1,138 @@
+"""One run of a local pipeline: read, process, commit.
+
+A commit syncs the output files, then stores all changed state with the input position and the
+files' sizes in one SQLite transaction. A restart cuts the files back to those sizes, so each row
+of a file has its output exactly once. Standard input cannot be read again, and so has no such
+guarantee.
+"""
+
+import contextlib
+import itertools
+import sys
+import time
+from collections.abc import Iterator
+from dataclasses import astuple
+from pathlib import Path
+
+from driftline.errors import StateError
+from driftline.formats.read_ahead import ReadAhead
+from driftline.formats.tables import Row, as_records, read_rows
+from driftline.formats.text import STANDARD_INPUT, TextSource
+from driftline.runtime.config import Plan
+from driftline.runtime.connector import Host
+from driftline.runtime.outputs import Outputs
+from driftline.runtime.task import Task
+from driftline_connectors.local.files import located, output_files
+from driftline_connectors.local.position import Position
+from driftline_connectors.local.sinks import Sink, dead_letter_line
+from driftline_connectors.local.store import Store
+
+BATCHES_PER_COMMIT = 16  # at most; their outputs stay in memory until then
+TICK_SECONDS = 0.5
+
+
+class Run:
+    def __init__(self, plan: Plan, host: Host, store: Store, task: Task) -> None:
+        self._plan, self._host, self._store, self._task = plan, host, store, task
+        self._source = located(plan, plan.config.input)
+        self._rereadable = self._source != STANDARD_INPUT and not Path(self._source).is_fifo()
+        self._position = Position()
+        self._pending: list[Outputs] = []
+        self._committed_at = time.monotonic()
+
+    def run(self, started: float) -> None:
+        self._find_position()
+        with contextlib.ExitStack() as resources:
+            self._sinks = [
+                resources.enter_context(contextlib.closing(Sink(name))) for name in output_files(self._plan)
+            ]
+            if self._rereadable:
+                for sink, mark in zip(
+                    self._sinks, self._task.journal.source.get("outputs", ()), strict=False
+                ):
+                    sink.roll_back(mark)
+            self._commit()
+            self._host.opened(0, self._task, time.monotonic() - started)
+            self._host.ready = True
+            while (
+                self._wait_for_file()
+                and self._read_to_end()
+                and self._plan.config.follow
+                and self._rereadable
+            ):
+                self._host.log.info("the input file was replaced; reading the new one")
+                self._position = Position()
+                self._commit()
+            self._commit(clean=True)
+
+    def _find_position(self) -> None:
+        if not self._rereadable:
+            return
+        self._position = Position(*self._task.journal.source.get("position", ()))
+        if self._position.rows and not (Path(self._source).exists() and self._position_is_in_file()):
+            if not self._plan.config.follow:
+                raise StateError(
+                    f"{self._source} no longer begins with the {self._position.rows} rows already filtered; "
+                    "to treat it as their continuation, set follow = true, "
+                    "or give the pipeline a new name to start afresh"
+                )
+            self._host.log.warning(
+                "the input file was replaced while stopped; reading the new one from its start"
+            )
+            self._position = Position()
+
+    def _position_is_in_file(self) -> bool:
+        with TextSource(self._source) as source:
+            return self._position.is_in(self._rows(source))
+
+    def _rows(self, source: TextSource) -> Iterator[Row]:
+        config = self._plan.config
+        return read_rows(source, config.fields, self._plan.model, config.max_record_bytes)
+
+    def _wait_for_file(self) -> bool:
+        if self._source != STANDARD_INPUT and not Path(self._source).exists():
+            self._host.log.warning(f"the file {self._source} does not exist; waiting for it")
+            while not (Path(self._source).exists() or self._host.stopping.is_set()):
+                time.sleep(0.1)
+        return not self._host.stopping.is_set()
+
+    def _read_to_end(self) -> bool:
+        """False if the daemon stopped first."""
+        interval, ticked_at = self._plan.settings.commit_interval.total_seconds(), 0.0
+        with (
+            TextSource(self._source, self._plan.config.follow and self._rereadable) as source,
+            ReadAhead(itertools.islice(self._rows(source), self._position.rows, None)) as reader,
+        ):
+            while not self._host.stopping.is_set():
+                horizon = source.drained_at  # read first: all rows from before it are then in the batch
+                if (rows := reader.take()) is None:
+                    if not self._plan.config.follow:
+                        self._pending.append(self._task.end_of_input())
+                    return True
+                if rows:
+                    self._pending.append(self._task.process(as_records(rows)))
+                    self._position.advance(rows)
+                if self._task.watches_the_clock and horizon - ticked_at > TICK_SECONDS:
+                    self._pending += filter(None, [self._task.tick(horizon)])
+                    ticked_at = horizon
+                due = time.monotonic() - self._committed_at >= interval
+                if self._pending and (due or len(self._pending) >= BATCHES_PER_COMMIT):
+                    self._commit()
+        return False
+
+    def _commit(self, clean: bool = False) -> None:
+        started, (estimates, alerts, dead_letters) = time.monotonic(), self._sinks
+        for outputs in self._pending:
+            estimates.write(outputs.estimates.values)
+            alerts.write(outputs.alerts.values)
+            dead_letters.write([dead_letter_line(letter, self._source) for letter in outputs.dead_letters])
+        marks = [sink.sync() for sink in self._sinks]
+        position = astuple(self._position if self._rereadable else Position())
+        # After a clean stop nothing needs rolling back, whatever is done to the files meanwhile.
+        self._task.journal.source = {"position": position, "outputs": [] if clean else marks}
+        changes = self._task.journal.changes(flush=sys.maxsize)
+        self._store.commit(changes)
+        self._host.committed(
+            self._pending, sum(len(value or b"") for _, value in changes), time.monotonic() - started
+        )
+        self._pending, self._committed_at = [], time.monotonic()
