@@ -4,6 +4,11 @@
 class DriftlineError(Exception):
     """Base of every error that Driftline raises on purpose."""
 
+    def __init__(self, *args: object, for_logs: str | None = None) -> None:
+        """A message that may quote keys or readings needs a version `for_logs` that does not."""
+        super().__init__(*args)
+        self.for_logs = for_logs or str(self)
+
 
 class ConfigError(DriftlineError, ValueError):
     """A setting is unknown, missing or out of range."""

@@ -9,6 +9,8 @@ from driftline.errors import InputError
 from driftline.formats.records import Fields
 
 DEFAULT_KEY = "default"  # of a table with a single series
+# A first row may be data rather than a header, and a wide table's columns are keys.
+SEE_COLUMNS = "`driftline filter` on the file shows its columns"
 KEY_NAMES = ("key", "symbol", "ticker", "subject")
 TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "date", "year")
 
@@ -47,7 +49,8 @@ def find_columns(header: Sequence[str], fields: Fields, model: Model | None, sou
     if model and not (named or mapped):
         raise InputError(
             f"{source} has no column for {' or '.join(wanted)}; {finder.found}. "
-            f"Name one with --map {wanted[0]}=COLUMN, or use --wide {wanted[0]} if each column is a key"
+            f"Name one with --map {wanted[0]}=COLUMN, or use --wide {wanted[0]} if each column is a key",
+            for_logs=f"{source} has no column for {' or '.join(wanted)}; set `map` or `wide`. {SEE_COLUMNS}",
         )
     return Columns(key, time, named | mapped)
 
@@ -70,12 +73,18 @@ class _Finder:
             if len(matches) > 1:
                 matches = [i for i in matches if self._header[i] == name]
                 if len(matches) != 1:
-                    raise InputError(f"{self._source} has more than one column named {name!r}; rename one")
+                    raise InputError(
+                        f"{self._source} has more than one column named {name!r}; rename one",
+                        for_logs=f"{self._source} has two columns of one name. {SEE_COLUMNS}",
+                    )
             if matches:
                 return matches[0]
         return None
 
     def required(self, name: str) -> int:
         if (position := self.first([name])) is None:
-            raise InputError(f"{self._source} has no column {name!r}; {self.found}")
+            raise InputError(
+                f"{self._source} has no column {name!r}; {self.found}",
+                for_logs=f"{self._source} has no column {name!r}. {SEE_COLUMNS}",
+            )
         return position
