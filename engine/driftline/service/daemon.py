@@ -48,7 +48,7 @@ class Daemon:
             host.log.info("pipeline finished", records=host.records)
             return True
         except DriftlineError as error:
-            host.log.error(str(error))
+            host.log.error(error.for_logs)
         except BrokenPipeError:
             host.log.error("the reader of the output went away")
         except Exception:
