@@ -4,9 +4,10 @@ import difflib
 import re
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
-from typing import Annotated, Any, Self
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
 from driftline.errors import ConfigError
 
@@ -32,6 +33,23 @@ def _positive_duration(value: object) -> timedelta:
     return duration
 
 
+def _readable_file(value: object, info: ValidationInfo) -> Path:
+    # The message names the file, so it must not be a key or a token pasted in place of its path.
+    if not isinstance(value, str) or not re.fullmatch(r"(?!.*-----)[^\0\n]+", value) or _long_name(value):
+        raise ValueError("should be the path of a file, not its contents")
+    path: Path = (info.context or {}).get("folder", Path()) / value
+    try:
+        path.open("rb").close()
+    except OSError as error:
+        raise ValueError(f"cannot read {path}: {error.strerror}") from None
+    return path
+
+
+def _long_name(path: str) -> bool:
+    return any(len(part) > 255 for part in path.split("/"))
+
+
+ReadableFile = Annotated[Path, BeforeValidator(_readable_file)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
 PositiveDuration = Annotated[timedelta, BeforeValidator(_positive_duration)]
 
@@ -48,20 +66,25 @@ def setting(default: Any, description: str, unit: str = "", **limits: Any) -> An
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The nearest of `choices`, or all of them when none is near."""
     choices = list(choices)
-    near = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
-    return f"did you mean '{near[0]}'?" if near else f"choose from: {', '.join(choices) or '(none)'}"
+    lowered = {choice.lower(): choice for choice in choices}
+    near = difflib.get_close_matches(word.lower(), lowered, n=1, cutoff=0.6)
+    return f"did you mean '{lowered[near[0]]}'?" if near else f"choose from: {', '.join(choices) or '(none)'}"
 
 
 class Settings(BaseModel):
     """A group of settings that refuses unknown names."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    confidential: ClassVar[bool] = False  # if a secret might be written anywhere in it, errors quote no value
 
     @classmethod
-    def parse(cls, values: object, where: str = "") -> Self:
-        """Validate `values`; the ConfigError has a line per problem, each prefixed with `where`."""
+    def parse(cls, values: object, where: str = "", folder: Path = Path()) -> Self:
+        """Validate `values`; the ConfigError has a line per problem, each prefixed with `where`.
+
+        Relative paths of files to read start from `folder`.
+        """
         try:
-            return cls.model_validate(values)
+            return cls.model_validate(values, context={"folder": folder})
         except ValidationError as invalid:
             # A misspelt name also makes the real one "missing", so misspellings come first.
             errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
@@ -71,17 +94,28 @@ class Settings(BaseModel):
     def _explain(cls, error: Mapping[str, Any], where: str) -> str:
         place = ".".join(str(part) for part in (where, *error["loc"]) if part != "")
         message = error["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        instead = "" if cls.confidential else f", not {error['input']!r}"
         match error["type"]:
             case "extra_forbidden":
-                message = f"unknown setting; {suggest(str(error['loc'][-1]), cls.model_fields)}"
+                *tables, name = error["loc"]
+                message = f"unknown setting; {suggest(str(name), cls._names_in(tables))}"
             case "missing":
                 message = "is required"
             case "model_type":
-                message = f"should be a table of settings, not {error['input']!r}"
+                message = f"should be a table of settings{instead}"
             case "literal_error":
                 choices = re.findall(r"'([^']*)'", error["ctx"]["expected"])
                 hint = suggest(str(error["input"]), choices) if choices else message
-                message = f"{error['input']!r} is not allowed; {hint}"
+                message = f"{'that' if cls.confidential else repr(error['input'])} is not allowed; {hint}"
             case _ if error["loc"]:
-                message += f", not {error['input']!r}"
+                message += instead
         return f"{place}: {message}" if place else message
+
+    @classmethod
+    def _names_in(cls, tables: list[Any]) -> list[str]:
+        """The settings of the nested table at this path."""
+        if tables and (field := cls.model_fields.get(tables[0])):
+            for kind in (*get_args(field.annotation), field.annotation):
+                if isinstance(kind, type(Settings)) and issubclass(kind, Settings):
+                    return kind._names_in(tables[1:])
+        return list(cls.model_fields)

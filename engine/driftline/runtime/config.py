@@ -18,6 +18,7 @@ from driftline.formats.records import MAX_RECORD_BYTES, Fields, WireFormat
 from driftline.formats.text import encoding_of
 from driftline.models import create_model, model_class
 from driftline.runtime.alerts import resolve_rules
+from driftline.secret import Secret
 from driftline.settings import Duration, PositiveDuration, Settings, setting, suggest
 
 CONNECTOR_GROUP = "driftline.connectors"
@@ -82,9 +83,12 @@ class PipelineConfig(Fields):
 
 
 class HttpConfig(Settings):
+    confidential = True
+
     host: str = setting("127.0.0.1", "The address to serve on.")
     port: int = setting(9464, "The port; 0 picks a free one and logs it.", ge=0, le=65535)
     enabled: bool = setting(True, "False serves nothing.")
+    token: Secret | None = setting(None, "A secret: the bearer token for all but probes and metrics.")
 
 
 class DaemonConfig(Settings):
@@ -113,10 +117,17 @@ class Config:
 
 
 def load_config(path: Path) -> Config:
+    with reading_config(path) as tables:
+        return parse_config(tables, path.parent)
+
+
+@contextmanager
+def reading_config(path: Path) -> Iterator[dict[str, Any]]:
+    """The file's tables. Problems with it, or found in them, are prefixed with its name."""
     try:
         raw = path.read_bytes()
         text = raw.decode(encoding_of(raw[:4]))
-        return parse_config(tomllib.loads("\n".join(text.replace("\r\n", "\n").split("\r"))), path.parent)
+        yield tomllib.loads("\n".join(text.replace("\r\n", "\n").split("\r")))
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError as error:
@@ -136,10 +147,10 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
     with _noting(problems):
         daemon = DaemonConfig.parse(tables.get("daemon", {}), "daemon")
     with _noting(problems):
-        http = HttpConfig.parse(tables.get("http", {}), "http")
+        http = HttpConfig.parse(tables.get("http", {}), "http", folder)
     for name in connectors & tables.keys():
         with _noting(problems):
-            _connector_class(name).settings_type.parse(tables[name], name)
+            _connector_class(name).settings_type.parse(tables[name], name, folder)
     pipelines = tables.get("pipeline")
     if not (isinstance(pipelines, list) and pipelines and all(isinstance(each, dict) for each in pipelines)):
         problems.append("there should be at least one [[pipeline]] table, with two pairs of brackets")
@@ -183,7 +194,7 @@ def _plan(
     model = create_model(config.model, config.params, f"{where}.params")
     check_input_names(model, config, f"{where}: ")
     rules = resolve_rules(model, config.rules, f"{where}.rules")
-    settings = connector.settings_type.parse(tables.get(name, {}), name)
+    settings = connector.settings_type.parse(tables.get(name, {}), name, folder)
     plan = Plan(config, model, rules, daemon.threads, connector, settings, folder)
     with _noting(problems, f"{where}."):
         connector(plan).check()

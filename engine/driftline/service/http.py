@@ -10,6 +10,7 @@ from prometheus_client.exposition import choose_encoder
 
 from driftline.errors import DriftlineError
 from driftline.runtime.config import HttpConfig
+from driftline.service.access import guard
 from driftline.service.host import PipelineHost
 from driftline.service.metrics import Metrics
 
@@ -30,7 +31,7 @@ async def serving(config: HttpConfig, metrics: Metrics, hosts: Sequence[Pipeline
             {"ready": everything, "pipelines": pipelines}, status=200 if everything else 503
         )
 
-    app = web.Application()
+    app = web.Application(middlewares=[guard(config)])
     app.add_routes([web.get("/metrics", scrape), web.get("/healthz", alive), web.get("/readyz", ready)])
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
     await runner.setup()

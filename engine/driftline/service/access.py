@@ -1,0 +1,67 @@
+"""Who may use an HTTP path. Every path is guarded, routed or not, unless it is listed as open."""
+
+import hashlib
+import hmac
+from urllib.parse import urlsplit
+
+from aiohttp import web
+from aiohttp.typedefs import Handler, Middleware
+
+from driftline.errors import ConfigError
+from driftline.loopback import is_loopback
+from driftline.runtime.config import HttpConfig
+from driftline.secret import Secret
+
+OPEN_PATHS = frozenset({"/metrics", "/healthz", "/readyz"})
+
+
+def guard(config: HttpConfig) -> Middleware:
+    @web.middleware
+    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path not in OPEN_PATHS and (refusal := _refusal(config, request)) is not None:
+            return refusal
+        return await handler(request)
+
+    return check
+
+
+def _refusal(config: HttpConfig, request: web.Request) -> web.Response | None:
+    if config.token:
+        return _check_token(config.token, request.headers.get("Authorization", ""))
+    if not is_loopback(config.host):
+        return _error(403, "off loopback, this path is closed until [http] token is set")
+    # A web page can reach loopback through its visitor's browser: under its own name, by DNS
+    # rebinding, or with a cross-site request.
+    host, origin = request.headers.get("Host", ""), request.headers.get("Origin")
+    if not _is_local(f"//{host}") or (origin is not None and not _is_local(origin)):
+        return _error(403, "without [http] token, Host and Origin must be localhost or a loopback address")
+    return None
+
+
+def _check_token(token: Secret, authorization: str) -> web.Response | None:
+    try:
+        expected = token.read()
+    except ConfigError:
+        return _error(503, "[http] token cannot be read; `driftline check` says why")
+    scheme, _, offered = authorization.partition(" ")
+    if scheme.lower() == "bearer" and hmac.compare_digest(_digest(offered), _digest(expected)):
+        return None
+    refusal = _error(401, "send the header `Authorization: Bearer TOKEN`")
+    refusal.headers["WWW-Authenticate"] = "Bearer"
+    return refusal
+
+
+def _digest(token: str) -> bytes:
+    """Equal lengths, so that the comparison's time does not give away the token's."""
+    return hashlib.sha256(token.strip().encode(errors="surrogateescape")).digest()
+
+
+def _is_local(url: str) -> bool:
+    try:
+        return is_loopback(urlsplit(url).hostname)
+    except ValueError:
+        return False
+
+
+def _error(status: int, why: str) -> web.Response:
+    return web.json_response({"error": why}, status=status)
