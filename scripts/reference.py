@@ -11,11 +11,21 @@ from driftline.declare import Rule
 from driftline.models import model_class, model_names
 from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
 from driftline.service.metrics import Metrics
+from driftline_connectors.kafka.security import SaslSettings, TlsSettings
 from driftline_connectors.kafka.settings import KafkaSettings
 from driftline_connectors.local.files import LocalSettings
 
 DOCS = Path(__file__).parent.parent / "docs"
-SETTINGS = (PipelineConfig, Rule, KafkaSettings, LocalSettings, HttpConfig, DaemonConfig)
+SETTINGS = (
+    PipelineConfig,
+    Rule,
+    KafkaSettings,
+    TlsSettings,
+    SaslSettings,
+    LocalSettings,
+    HttpConfig,
+    DaemonConfig,
+)
 
 
 def table(section: Section) -> str:

@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 import time
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Self
 
@@ -76,7 +77,11 @@ def free_port() -> int:
 class Broker:
     """A broker process that keeps its topics in `folder`, so it can be stopped and started again."""
 
-    def __init__(self, folder: Path, port: int = 0) -> None:
+    def __init__(
+        self, folder: Path, port: int = 0, *, properties: Mapping[str, object] | None = None
+    ) -> None:
+        """`properties` add to the broker's own, or replace them."""
+        self._overrides = dict(properties or {})
         self.folder = folder.resolve()
         self.port = port or free_port()
         self.address = f"127.0.0.1:{self.port}"
@@ -102,7 +107,8 @@ class Broker:
             raise DriftlineError(f"{self.address} is already in use; choose another port with --port")
         self.folder.mkdir(parents=True, exist_ok=True)
         properties = self.folder / "server.properties"
-        properties.write_text("".join(f"{name}={value}\n" for name, value in self._properties().items()))
+        chosen = self._properties() | self._overrides
+        properties.write_text("".join(f"{name}={value}\n" for name, value in chosen.items()))
         java = ["java", "-Xmx1g", "-cp", f"{fetch_jars()}{os.sep}*"]
         if not (self.folder / "data" / "meta.properties").exists():
             cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")

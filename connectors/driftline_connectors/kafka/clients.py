@@ -8,9 +8,11 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.consumer.fetcher import PartitionRecords
-from aiokafka.errors import IllegalOperation, KafkaError
+from aiokafka.errors import IllegalOperation, KafkaConnectionError, KafkaError, NodeNotReadyError
 
 from driftline.errors import DriftlineError
+from driftline_connectors.kafka.diagnosis import diagnose
+from driftline_connectors.kafka.refusals import denial
 from driftline_connectors.kafka.settings import KafkaSettings
 
 # Fencing alone surfaces as three of these. All mean the same: drop the client and its state.
@@ -22,7 +24,7 @@ BATCH_BYTES = 256 * 1024
 
 
 def describe(error: BaseException) -> str:
-    return str(error) or type(error).__name__
+    return denial(error) or str(error) or type(error).__name__
 
 
 @contextlib.contextmanager
@@ -72,8 +74,16 @@ async def _running(client: Any) -> AsyncIterator[Any]:
             await client.client.close()
 
 
-def open_admin(settings: KafkaSettings) -> contextlib.AbstractAsyncContextManager[Any]:
-    return _running(AIOKafkaAdminClient(**settings.client_options(), request_timeout_ms=10_000))
+@contextlib.asynccontextmanager
+async def open_admin(settings: KafkaSettings) -> AsyncIterator[Any]:
+    """The daemon and every command begin with this client, so it is the one that explains a refusal."""
+    try:
+        async with _running(
+            AIOKafkaAdminClient(**settings.client_options(), request_timeout_ms=10_000)
+        ) as admin:
+            yield admin
+    except (KafkaConnectionError, NodeNotReadyError) as error:
+        raise (await diagnose(settings) or error) from None
 
 
 def open_consumer(settings: KafkaSettings, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:

@@ -12,8 +12,10 @@ from driftline.runtime.connector import Connector, Host, until_set
 from driftline.runtime.pipeline import Pipeline
 from driftline.runtime.task import Task
 from driftline_connectors.kafka import stored
-from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, open_consumer
+from driftline_connectors.kafka.clients import TRANSIENT, describe, explained, open_admin, open_consumer
+from driftline_connectors.kafka.diagnosis import check_visible, diagnose
 from driftline_connectors.kafka.membership import FLUSH_SECONDS, Membership
+from driftline_connectors.kafka.refusals import RefusedError, denial
 from driftline_connectors.kafka.settings import KafkaSettings, milliseconds
 from driftline_connectors.kafka.topics import (
     MissingTopicError,
@@ -36,6 +38,7 @@ class KafkaConnector(Connector):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._trouble, self._reported_at = "", 0.0
+        self._denied = False
 
     def check(self) -> None:
         config = self.plan.config
@@ -61,15 +64,29 @@ class KafkaConnector(Connector):
                 self._report(host, error)
                 await until_set(host.stopping, asyncio.sleep(RETRY_SECONDS))
 
-    def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
-        return stored.read_state(self.plan, salvage)
+    async def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
+        config = self.plan.config
+        await self._check_visible(state_topic_of(config), *([] if salvage else [config.input]))
+        async for each in stored.read_state(self.plan, salvage):
+            yield each
 
     async def import_state(self, snapshots: dict[str, bytes]) -> None:
+        await self._check_visible(*self._topic_names())
         await stored.import_state(self.plan, snapshots)
+
+    async def _check_visible(self, *topics: str) -> None:
+        with explained(self.plan.settings):
+            async with open_admin(self.plan.settings) as admin:
+                await check_visible(admin, *topics)
+
+    def _topic_names(self) -> list[str]:
+        config = self.plan.config
+        return [config.input, *config.output_names(), state_topic_of(config)]
 
     async def _prepare(self) -> Topics:
         key_bytes = Pipeline(self.plan.model, self.plan.rules, threads=1).table.row_bytes
         async with open_admin(self.plan.settings) as admin:
+            await check_visible(admin, *self._topic_names())
             return await prepare_topics(admin, self.plan.settings, self.plan.config, key_bytes)
 
     async def _take_part(self, host: Host, topics: Topics) -> None:
@@ -102,6 +119,9 @@ class KafkaConnector(Connector):
                 while not poll.done():
                     await asyncio.wait([poll], timeout=0.1)
                     membership.raise_failure()
+                    if self._denied and membership.ready:
+                        self._denied = False
+                        self._recovered(host)
                     host.ready = membership.ready and not self._trouble
                 poll.result()
             finally:
@@ -118,19 +138,26 @@ class KafkaConnector(Connector):
                     await consumer.topics()
                 self._recovered(host)
             except TRANSIENT as error:
-                self._report(host, error)
+                settings = self.plan.settings  # a token or a certificate may have expired
+                refusal = await diagnose(settings) if settings.tls or settings.sasl else None
+                self._report(host, refusal or error)
 
     def _report(self, host: Host, error: BaseException) -> None:
         """One line when trouble starts, and a reminder each minute."""
+        brokers, self._denied = ",".join(self.plan.settings.brokers), bool(denial(error))
         if isinstance(error, MissingTopicError):
             trouble = f"{error}; waiting for it"
+        elif self._denied or isinstance(error, RefusedError):
+            trouble = f"cannot use Kafka at {brokers}: {describe(error)}; retrying"
         else:
-            trouble = f"cannot reach Kafka at {','.join(self.plan.settings.brokers)}; retrying"
+            trouble = f"cannot reach Kafka at {brokers}; retrying"
         if trouble != self._trouble or time.monotonic() - self._reported_at > REMINDER_SECONDS:
             host.log.warning(trouble, error=describe(error))
             self._trouble, self._reported_at = trouble, time.monotonic()
 
     def _recovered(self, host: Host) -> None:
+        if self._denied:
+            return  # being connected does not show that the rights have been granted
         if self._trouble:
             host.log.info("connected to Kafka")
         self._trouble = ""

@@ -6,7 +6,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
+from driftline.errors import ConfigError
 from driftline.settings import Duration, PositiveDuration, Settings, setting
+from driftline_connectors.kafka.refusals import RefusedError
+from driftline_connectors.kafka.security import SaslSettings, TlsSettings
+from driftline_connectors.kafka.tokens import Tokens
 
 DEFAULT_BROKERS = "127.0.0.1:9092"
 
@@ -19,11 +23,17 @@ def _addresses(value: object) -> list[str]:
     return addresses
 
 
+def _switch(value: object) -> object:
+    return {} if value is True else None if value is False else value
+
+
 def milliseconds(duration: timedelta) -> int:
     return duration // timedelta(milliseconds=1)
 
 
 class KafkaSettings(Settings):
+    confidential = True
+
     brokers: Annotated[list[str], BeforeValidator(_addresses)] = setting(
         [DEFAULT_BROKERS], "Bootstrap addresses, as a list or separated by commas."
     )
@@ -42,6 +52,29 @@ class KafkaSettings(Settings):
     replication_factor: int | None = setting(
         None, "For new topics. Unset: 3, or every broker if fewer.", ge=1
     )
+    tls: Annotated[TlsSettings | None, BeforeValidator(_switch)] = setting(
+        None, "The table below, or `true` for its defaults. Unset: plain text."
+    )
+    sasl: SaslSettings | None = setting(None, "The table below. Unset: no login.")
 
     def client_options(self) -> dict[str, Any]:
-        return {"bootstrap_servers": self.brokers, "client_id": "driftline"}
+        return {"bootstrap_servers": self.brokers, "client_id": "driftline"} | self.security_options()
+
+    def security_options(self) -> dict[str, Any]:
+        """Reads the secrets and certificates as they are now."""
+        protocol = "SSL" if self.tls else "PLAINTEXT"
+        options: dict[str, Any] = {"security_protocol": f"SASL_{protocol}" if self.sasl else protocol}
+        try:
+            if self.tls:
+                options["ssl_context"] = self.tls.context()
+            if sasl := self.sasl:
+                options["sasl_mechanism"] = sasl.mechanism
+                if sasl.mechanism == "OAUTHBEARER":
+                    options["sasl_oauth_token_provider"] = Tokens(sasl)
+                elif sasl.password:
+                    options["sasl_plain_username"] = sasl.username
+                    options["sasl_plain_password"] = sasl.password.read()
+        except ConfigError as error:
+            # They were there at the start, so they may be in the middle of being replaced.
+            raise RefusedError(str(error)) from None
+        return options

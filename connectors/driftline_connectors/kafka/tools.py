@@ -19,6 +19,7 @@ from driftline_connectors.kafka.clients import (
     open_consumer,
     open_producer,
 )
+from driftline_connectors.kafka.diagnosis import check_visible
 from driftline_connectors.kafka.settings import KafkaSettings
 from driftline_connectors.kafka.topics import create_missing, partition_counts
 
@@ -30,6 +31,7 @@ async def produce(
     sent, partitioner = 0, DefaultPartitioner()
     with explained(settings):
         async with open_admin(settings) as admin:
+            await check_visible(admin, topic)
             numbers = list(range((await create_missing(admin, settings, {topic: {}}, partitions))[topic]))
         async with open_producer(settings) as producer:
             while (batch := await asyncio.to_thread(next, batches, None)) is not None:
@@ -52,6 +54,7 @@ async def consume(
     """Batches of committed records, some empty. Without `follow`, up to the topic's present end."""
     with explained(settings):
         async with open_admin(settings) as admin:
+            await check_visible(admin, topic)
             counts = await partition_counts(admin)
         if topic not in counts:
             known = sorted(name for name in counts if not name.startswith("__"))

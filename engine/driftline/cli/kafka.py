@@ -13,14 +13,23 @@ import typer
 
 from driftline.cli import options
 from driftline.cli.terminal import Rejections, printable
-from driftline.errors import DriftlineError
+from driftline.errors import ConfigError, DriftlineError
 
 if TYPE_CHECKING:
     from driftline_connectors.kafka.settings import KafkaSettings
 
 Topic = Annotated[str, typer.Argument(metavar="TOPIC")]
-Brokers = Annotated[str, typer.Option(metavar="HOST:PORT", help="Bootstrap addresses, separated by commas.")]
-LOCAL_BROKER = "127.0.0.1:9092"
+Brokers = Annotated[
+    str | None,
+    typer.Option(
+        metavar="HOST:PORT",
+        help="Bootstrap addresses, separated by commas. Unset: the config's, or 127.0.0.1:9092.",
+    ),
+]
+KafkaConfig = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="Connect as its [kafka] table says, with TLS and SASL."),
+]
 
 
 def kafka(
@@ -47,19 +56,31 @@ def kafka(
                 raise DriftlineError(f"Kafka stopped:\n{broker.log.read_text()[-1000:]}")
 
 
-def _settings(brokers: str) -> "KafkaSettings":
+def _settings(brokers: str | None, config: Path | None) -> "KafkaSettings":
     import logging
 
     from driftline_connectors.kafka.settings import KafkaSettings
 
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
-    return KafkaSettings.parse({"brokers": brokers})
+    for noisy in ("aiokafka", "asyncio"):
+        logging.getLogger(noisy).setLevel(logging.CRITICAL)
+    settings = KafkaSettings.parse({} if brokers is None else {"brokers": brokers})
+    if config is None:
+        return settings
+
+    from driftline.runtime.config import reading_config
+
+    with reading_config(config) as tables:
+        if "kafka" not in tables:
+            raise ConfigError("there is no [kafka] table")
+        configured = KafkaSettings.parse(tables["kafka"], "kafka", config.parent)
+    return configured if brokers is None else configured.model_copy(update={"brokers": settings.brokers})
 
 
 def produce(
     topic: Topic,
     file: options.File,
-    brokers: Brokers = LOCAL_BROKER,
+    brokers: Brokers = None,
+    config: KafkaConfig = None,
     key: options.Key = None,
     time: options.Time = None,
     map: options.Map = None,
@@ -84,7 +105,8 @@ def produce(
     from driftline.formats.text import TextSource
     from driftline_connectors.kafka import tools
 
-    settings, fields = _settings(brokers), options.fields_from(key, time, map, wide, timezone, time_unit)
+    settings = _settings(brokers, config)
+    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
         rejections = Rejections(source.name)
 
@@ -105,7 +127,8 @@ def produce(
 
 def tail(
     topic: Topic,
-    brokers: Brokers = LOCAL_BROKER,
+    brokers: Brokers = None,
+    config: KafkaConfig = None,
     follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep waiting for more.")] = False,
     new: Annotated[bool, typer.Option("--new", help="Skip what is there already, and follow.")] = False,
     limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many.")] = None,
@@ -120,7 +143,7 @@ def tail(
     async def show() -> None:
         left, for_a_person = limit, sys.stdout.isatty()
         async with contextlib.aclosing(
-            tools.consume(_settings(brokers), topic, not new, follow or new)
+            tools.consume(_settings(brokers, config), topic, not new, follow or new)
         ) as batches:
             async for batch in batches:
                 for message in map(_readable, batch[:left]):
