@@ -7,6 +7,7 @@ The decorators only mark a function as callable from compiled code. Nothing comp
 import functools
 import hashlib
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,6 +15,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 import platformdirs
+from numba.core import caching
 from numba.extending import register_jitable
 
 from driftline.numerics.linking import EntryCompiler, KernelCompiler
@@ -62,7 +64,7 @@ def source_digest(paths: Iterable[Path]) -> str:
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """A writable folder for compiled code, or None where there is none.
+    """The folder for compiled code, which may be read-only, or None where there is none.
 
     numba notices edits only to the entry point's own file, so the folder's name covers all
     the shared kernels.
@@ -75,7 +77,40 @@ def cache_folder() -> Path | None:
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
-    return folder if os.access(folder, os.W_OK) else None
+    return folder
+
+
+class UnsavedKernelWarning(UserWarning):
+    """A kernel had to be compiled, and the next process will have to do so again."""
+
+
+class _Locator(caching.UserProvidedCacheLocator):
+    def ensure_cache_path(self) -> None:
+        """numba would pass over a folder that it cannot write, even to read from it."""
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):
+    """A cache that may be read-only, unreadable or full: none of those stops a kernel from running."""
+
+    _impl_class = _Storage
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except OSError:
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            Path(self.cache_path).mkdir(parents=True, exist_ok=True)
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            why = f"a kernel was compiled but cannot be kept in {cache_folder()}: {error.strerror}"
+            warnings.warn(why, UnsavedKernelWarning, stacklevel=1)
 
 
 def compile_entry(function: Callable[..., Any], name: str) -> Any:
@@ -89,7 +124,7 @@ def compile_entry(function: Callable[..., Any], name: str) -> Any:
         config: Any = numba.config
         previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
         try:
-            entry.enable_caching()
+            entry._cache = _Cache(function)
         finally:
             config.CACHE_DIR = previous
     return entry
