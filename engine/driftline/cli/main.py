@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from driftline.cli import daemon, demo, filter, kafka, models, state
+from driftline.cli import compile, daemon, demo, filter, kafka, models, state
 from driftline.errors import ConfigError, DriftlineError
 
 app = typer.Typer(
@@ -14,6 +14,7 @@ app = typer.Typer(
 )
 app.command()(daemon.run)
 app.command()(daemon.check)
+app.command("compile")(compile.compile_kernels)
 app.command("filter")(filter.filter_file)
 app.command()(models.models)
 app.command()(models.simulate)
