@@ -31,13 +31,14 @@ class PipelineHost:
         self._tasks: dict[int, Task] = {}
         self._warned_at: dict[str, float] = {}
         metrics.ready.labels(name).set_function(lambda: self.ready)
+        metrics.partitions.labels(name).set_function(lambda: len(self._tasks))
         metrics.keys.labels(name).set_function(lambda: sum(len(table) for table in self._tables()))
         metrics.state.labels(name).set_function(lambda: sum(len(t) * t.row_bytes for t in self._tables()))
         metrics.held.labels(name).set_function(
             lambda: sum(len(h) for t in self._tables() for h in list(t.held.values()))
         )
         # A series that first appears with a count has no increase for an alert to see.
-        for counter in (
+        for metric in (
             metrics.records_in,
             metrics.records_out,
             metrics.resets,
@@ -45,8 +46,14 @@ class PipelineHost:
             metrics.repeats,
             metrics.expired,
             metrics.interruptions,
+            metrics.kernel,
+            metrics.commits,
+            metrics.restores,
+            metrics.latency,
+            metrics.surprise,
+            metrics.ess,
         ):
-            counter.labels(name)
+            metric.labels(name)
         for reason in REASONS:
             metrics.rejected.labels(name, reason)
         for alert_type in (*plan.rules, SILENT):

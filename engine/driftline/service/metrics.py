@@ -46,8 +46,11 @@ class Metrics:
         self.held = self._gauge("held_records", "Observations waiting in reorder windows.")
         self.keys = self._gauge("keys", "Keys held by this worker.")
         self.state = self._gauge("state_bytes", "Memory taken by their state.")
+        self.partitions = self._gauge("partitions", "Partitions live on this worker.")
         self.ready = self._gauge("ready", "1 while the pipeline is connected and live.")
-        self.lag = self._gauge("lag_records", "Input offsets not yet processed.", "partition")
+        self.lag = self._gauge(
+            "lag_records", "Input offsets not yet processed, for each live Kafka partition.", "partition"
+        )
 
     def _tally(self, name: str, about: str, bounds: tuple[float, ...]) -> Tally:
         self.registry.register(tally := Tally(name, about, bounds))

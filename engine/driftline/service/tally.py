@@ -17,6 +17,10 @@ class Tally(Collector):
         self._totals: dict[str, tuple[Array, float]] = {}
         self._lock = threading.Lock()
 
+    def labels(self, pipeline: str) -> None:
+        """Start the pipeline's series at zero, as the client's own metrics do."""
+        self.observe(pipeline, np.zeros(0))
+
     def observe(self, pipeline: str, values: Array) -> None:
         values = values[np.isfinite(values)]
         counts = np.bincount(np.searchsorted(self._bounds, values), minlength=len(self._bounds))
