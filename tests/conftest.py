@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from driftline.models import model_names
 from driftline_connectors.kafka.broker import Broker, missing_tools
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -35,7 +36,10 @@ def data():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    # One worker runs the Kafka tests, and so starts the only broker.
+    # One worker runs the Kafka tests, and so starts the only broker. One runs all of a model's
+    # tests, so that its kernels are compiled only once.
     for item in items:
         if "broker" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("kafka"))
+        elif model := next((name for name in model_names() if name in item.nodeid), None):
+            item.add_marker(pytest.mark.xdist_group(model))

@@ -5,7 +5,7 @@ process keeps whichever copy it loaded first. The copies round differently, so r
 depend on the cache and on which other models are running. Optimising once, in the entry point,
 also compiles faster and lets array shapes reach every loop as constants.
 
-This is the only module that uses numba's internals; they are why numba's version is bounded.
+This and the cache in `jit` use numba's internals, which is why numba's version is bounded.
 """
 
 from typing import Any

@@ -77,7 +77,7 @@ class Alerter:
         """`cleared` for each open episode of a key that is about to be forgotten."""
         return [
             self.envelope(key, name, (int(latch["changed_step"]), int(latch["changed_clock"])), False, time)
-            | {"severity": rule.severity, "message": f"{rule.message or name} cleared: {why}"}
+            | {"severity": rule.severity, "message": f"{rule.message or name} (cleared): {why}"}
             | {"threshold": rule.clear_threshold}
             | dict.fromkeys((rule.output, *rule.include))
             for (name, rule), latch in zip(self._rules, latches, strict=True)
@@ -110,7 +110,7 @@ class Alerter:
         title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
         side = "above" if rule.direction > 0 else "below"
         message = (
-            f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} cleared: {reading}"
+            f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} (cleared): {reading}"
         )
         when = int(estimates.steps[i]) if time == NO_TIME else format_time(time)
         return (

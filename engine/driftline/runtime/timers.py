@@ -43,7 +43,9 @@ class Timers:
         self, rows: Array, now: float, why: str = "a record arrived after {idle:.0f} s"
     ) -> list[Alert]:
         rows = np.unique(rows[self._table.marks["silent_since"][rows] != 0])
-        alerts = [self._alert(row, False, int(now * 1e6), f"Silent cleared: {why}") for row in rows.tolist()]
+        alerts = [
+            self._alert(row, False, int(now * 1e6), f"Silent (cleared): {why}") for row in rows.tolist()
+        ]
         self._table.marks["silent_since"][rows] = 0
         return alerts
 

@@ -29,7 +29,7 @@ class PipelineHost:
         self.records = 0
         self._metrics = metrics
         self._tasks: dict[int, Task] = {}
-        self._warned_at: dict[str, float] = {}
+        self._warned_at: dict[object, float] = {}
         metrics.ready.labels(name).set_function(lambda: self.ready)
         metrics.partitions.labels(name).set_function(lambda: len(self._tasks))
         metrics.keys.labels(name).set_function(lambda: sum(len(table) for table in self._tables()))
@@ -77,7 +77,9 @@ class PipelineHost:
 
     def interrupted(self, partition: int, why: str) -> None:
         self._metrics.interruptions.labels(self.name).inc()
-        self.log.warning("partition interrupted; it will be restored", partition=partition, error=why)
+        self._warn(
+            (partition, why), "partition interrupted; it will be restored", partition=partition, error=why
+        )
 
     def behind(self, partition: int, records: int) -> None:
         self._metrics.lag.labels(self.name, str(partition)).set(records)
@@ -103,7 +105,7 @@ class PipelineHost:
                 letter.problem.reason for letter in each.dead_letters
             ).items():
                 metrics.rejected.labels(name, reason).inc(count)
-                self._warn_of(reason, count)
+                self._warn(reason, "records rejected; the dead letters say why", reason=reason, records=count)
 
     def _note_health(self, results: Results) -> None:
         metrics, model = self._metrics, results.estimates.model
@@ -115,8 +117,10 @@ class PipelineHost:
         if "ess" in columns and (particles := getattr(model, "particles", None)):
             metrics.ess.observe(self.name, columns["ess"] / particles)
 
-    def _warn_of(self, reason: str, count: int) -> None:
+    def _warn(self, about: object, event: str, **details: object) -> None:
+        """At most once a minute for the same thing; the metrics count every time."""
         now = time.monotonic()
-        if reason not in self._warned_at or now - self._warned_at[reason] > WARN_EVERY_SECONDS:
-            self._warned_at[reason] = now
-            self.log.warning("records rejected; the dead letters say why", reason=reason, records=count)
+        self._warned_at = {name: at for name, at in self._warned_at.items() if now - at < WARN_EVERY_SECONDS}
+        if about not in self._warned_at:
+            self._warned_at[about] = now
+            self.log.warning(event, **details)
