@@ -141,3 +141,16 @@ def test_state_moves_between_pipelines(tmp_path, feed):
 
 def test_workers_need_kafka(tmp_path):
     assert "cannot be shared" in driftline("run", config(tmp_path, "-"), "--workers", 2, status=2).stderr
+
+
+def test_a_clean_stop_loses_no_line_taken_from_a_busy_pipe(tmp_path):
+    lines = "".join(f'{{"time": {i}, "value": {i % 7}}}\n' for i in range(400_000))
+    (tmp_path / "feed.jsonl").write_text(lines)
+    with subprocess.Popen(["cat", tmp_path / "feed.jsonl"], stdout=subprocess.PIPE) as cat:
+        with Daemon(config(tmp_path, "-"), stdin=cat.stdout) as daemon:
+            daemon.wait_records(1)
+            assert daemon.stop() == 0
+        unread = cat.stdout.read().decode()
+    taken = published(tmp_path)[0].count("\n")
+    assert unread
+    assert unread == "".join(lines.splitlines(keepends=True)[taken:])

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from dataclasses import astuple
 from pathlib import Path
 
-from driftline.errors import StateError
+from driftline.errors import InputError, StateError
 from driftline.formats.read_ahead import ReadAhead
 from driftline.formats.tables import Row, as_records, read_rows
 from driftline.formats.text import STANDARD_INPUT, TextSource
@@ -118,6 +118,11 @@ class Run:
                 due = time.monotonic() - self._committed_at >= interval
                 if self._pending and (due or len(self._pending) >= BATCHES_PER_COMMIT):
                     self._commit()
+            if not self._rereadable:
+                source.cancel()
+                with contextlib.suppress(InputError):
+                    for rows in reader:
+                        self._pending.append(self._task.process(as_records(rows)))
         return False
 
     def _commit(self, clean: bool = False) -> None:

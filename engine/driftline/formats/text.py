@@ -39,7 +39,7 @@ class _RawSource(io.RawIOBase):
         self._path, self._follow = Path(name), follow and name != STANDARD_INPUT
         self._file = io.FileIO(os.dup(sys.stdin.fileno()) if name == STANDARD_INPUT else name)
         self.size, self.position = os.fstat(self._file.fileno()).st_size, 0
-        self.drained_at = 0.0
+        self.drained_at, self._mid_line = 0.0, False
         self.cancelled = threading.Event()
 
     def readable(self) -> bool:
@@ -47,6 +47,11 @@ class _RawSource(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         while True:
+            if self.cancelled.is_set():
+                # Finish the line in hand and take no more, since a pipe cannot give it again.
+                if not self._mid_line:
+                    return 0
+                buffer = memoryview(buffer)[:1]
             # Looking before the read means that nothing written just before a rotation is missed.
             last_read = not self._follow or self._replaced()
             looked_at = time.time()
@@ -54,10 +59,11 @@ class _RawSource(io.RawIOBase):
                 count = self._file.readinto(buffer) or 0
                 if count or last_read:
                     self.position += count
+                    self._mid_line = count > 0 and buffer[count - 1] != ord("\n")
                     return count
                 self.cancelled.wait(POLL_SECONDS)
             self.drained_at = looked_at
-            if self.cancelled.is_set():
+            if self.cancelled.is_set() and self._mid_line:
                 raise OSError("reading was cancelled")
 
     def _replaced(self) -> bool:
@@ -84,6 +90,10 @@ class TextSource:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.cancel()
+
+    def cancel(self) -> None:
+        """Make `lines` end after those already read, or raise InputError if the last is unfinished."""
         self._raw.cancelled.set()
 
     @property
