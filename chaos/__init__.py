@@ -1,0 +1,1 @@
+"""Fault drills: whatever befalls workers and broker, the output must equal `driftline filter`."""
