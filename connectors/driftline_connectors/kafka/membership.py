@@ -12,7 +12,7 @@ from aiokafka import ConsumerRebalanceListener, TopicPartition
 from driftline.runtime.config import Plan
 from driftline.runtime.connector import Host
 from driftline_connectors.kafka.owner import Owner
-from driftline_connectors.kafka.topics import Topics
+from driftline_connectors.kafka.topics import MissingTopicError, Topics, watch_topics
 
 FLUSH_SECONDS = 15
 
@@ -23,14 +23,15 @@ class Membership(ConsumerRebalanceListener):
         self._owners: dict[int, tuple[Owner, asyncio.Task[None]]] = {}
         self._ending: set[asyncio.Task[None]] = set()
         self._joined = self._leaving = False
+        self._watcher = asyncio.create_task(watch_topics(plan.settings, topics))
 
     @property
     def ready(self) -> bool:
         return self._joined and all(owner.live for owner, _ in self._owners.values())
 
     def raise_failure(self) -> None:
-        """Owners end by themselves only with an error that needs a person."""
-        for _, running in self._owners.values():
+        """Owners and the watcher end by themselves only with an error."""
+        for running in (self._watcher, *(running for _, running in self._owners.values())):
             if running.done():
                 running.result()
 
@@ -60,11 +61,16 @@ class Membership(ConsumerRebalanceListener):
 
     async def leave(self, flush: bool) -> None:
         self._leaving = True
-        if flush:
+        # A deleted topic would stall the flush, or a broker would make it anew to receive it.
+        deleted = self._watcher.done() and isinstance(self._watcher.exception(), MissingTopicError)
+        self._watcher.cancel()
+        if flush and not deleted:
             await self._park_all()
+        elif self._owners:
+            self._host.log.warning("could not save all snapshots; the next owner will replay the input")
         for number in list(self._owners):
             self._end(number)
-        await asyncio.gather(*self._ending, return_exceptions=True)
+        await asyncio.gather(self._watcher, *self._ending, return_exceptions=True)
 
     def _end(self, number: int) -> None:
         _, running = self._owners.pop(number)

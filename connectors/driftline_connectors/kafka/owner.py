@@ -29,17 +29,19 @@ from driftline_connectors.kafka.restore import (
     as_records,
     batch_limit,
     catch_up,
+    check_same_topic,
     landmark,
     load_snapshots,
     new_task,
     offset_range,
 )
-from driftline_connectors.kafka.topics import Topics, group_of
-from driftline_connectors.kafka.transaction import Committer
+from driftline_connectors.kafka.topics import REREAD_WARNING, Topics, group_of
+from driftline_connectors.kafka.transaction import Committer, RefusedError
 
 POLL_MS = 50
 TICK_SECONDS = 0.5
 PRODUCER_LIFETIME = 2**30  # records; aiokafka's sequence numbers overflow at 2**31
+MOST_REFUSALS = 3  # in a row; a broker's passing trouble can look like a refusal
 
 
 class Owner:
@@ -54,7 +56,8 @@ class Owner:
         self._plan, self._host, self._topics, self._group_offset = plan, host, topics, committed
         self._source = TopicPartition(topics.input, partition)
         self._end_seen: tuple[int, float] | None = None
-        self._ticked_at = 0.0
+        self._ticked_at = self._heard_at = 0.0
+        self._refusals = 0
         self._assigned, self._parked = asyncio.Event(), asyncio.Event()
         self._assigned.set()
         self.live = False
@@ -77,7 +80,14 @@ class Owner:
                 await self._own()
                 continue
             except StateError as error:
-                raise way_out(StateError(f"partition {self._source.partition}: {error}")) from None
+                raise StateError(
+                    f"partition {self._source.partition}: {way_out(error)}. {REREAD_WARNING}"
+                ) from None
+            except RefusedError as error:
+                self._refusals += 1
+                if self._refusals == MOST_REFUSALS:
+                    raise
+                self._host.interrupted(self._source.partition, str(error))
             except TRANSIENT as error:
                 self._host.interrupted(self._source.partition, describe(error))
             finally:
@@ -104,7 +114,7 @@ class Owner:
             if task.journal.next_offset is None:
                 await self._check_never_ran()
             self._parked.clear()
-            self.live, self._end_seen = True, None
+            self.live, self._end_seen, self._heard_at = True, None, time.monotonic()
             self._host.opened(partition, task, time.monotonic() - started)
             await self._serve(task, consumer, Committer(producer, self._topics, group, partition, publisher))
 
@@ -127,9 +137,7 @@ class Owner:
                 await self._assigned.wait()
             await asyncio.sleep(committed_at + interval - time.monotonic())
             began, before, outputs = time.monotonic(), journal.next_offset, []
-            for batch in (
-                await consumer.getmany(self._source, timeout_ms=POLL_MS, max_records=limit)
-            ).values():
+            if batch := await self._fetch(task, consumer, limit):
                 outputs.append(await asyncio.to_thread(task.process, as_records(batch)))
                 journal.source = {"last": landmark(batch[-1])}
             # The position also passes transaction markers, which retention may later delete.
@@ -141,6 +149,19 @@ class Owner:
                 committed_at = began
             end = consumer.last_stable_offset(self._source) or 0
             self._host.behind(self._source.partition, max(end - position, 0))
+
+    async def _fetch(self, task: Task, consumer: Any, limit: int) -> list[Any]:
+        fetched = await consumer.getmany(self._source, timeout_ms=POLL_MS, max_records=limit)
+        if batch := fetched.get(self._source, []):
+            # While we heard nothing, a new topic of the same name may have grown past our position.
+            if time.monotonic() - self._heard_at > self._plan.settings.session_timeout.total_seconds() / 2:
+                position = await consumer.position(self._source)
+                await check_same_topic(
+                    task, consumer, self._source, *await offset_range(consumer, self._source)
+                )
+                consumer.seek(self._source, position)
+            self._heard_at = time.monotonic()
+        return batch
 
     async def _horizon(self, consumer: Any, position: int) -> float | None:
         """Note where the partition ends, and when. On getting there, all that came before is processed."""
@@ -154,6 +175,8 @@ class Owner:
     async def _commit(self, task: Task, committer: Committer, outputs: list[Outputs], flush: int = 0) -> None:
         started, state = time.monotonic(), await asyncio.to_thread(task.journal.changes, flush)
         await committer.commit(outputs, state, task.journal.next_offset or 0)
+        if outputs:
+            self._refusals = 0
         self._host.committed(
             outputs, sum(len(value or b"") for _, value in state), time.monotonic() - started
         )

@@ -78,13 +78,7 @@ async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str
     if journal.next_offset is None or journal.replay_from is None:
         consumer.seek(source, first if start == "earliest" else end)
         return
-    if journal.next_offset > end or not await _landmark_stands(
-        consumer, source, journal.source.get("last"), first
-    ):
-        raise StateError(
-            f"{source.topic} does not hold the records that the state was built from, up to offset "
-            f"{journal.next_offset}; the topic was recreated, compacted or cut short"
-        )
+    await check_same_topic(task, consumer, source, first, end)
     if journal.replay_from < first:
         raise StateError(
             f"offsets {journal.replay_from} to {first - 1} of {source.topic} expired before they were used; "
@@ -95,6 +89,16 @@ async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str
     ):
         await asyncio.to_thread(task.replay, as_records(batch))
     consumer.seek(source, journal.next_offset)
+
+
+async def check_same_topic(task: Task, consumer: Any, source: TopicPartition, first: int, end: int) -> None:
+    """Moves the consumer. `first` and `end` are the partition's `offset_range`."""
+    reached, mark = task.journal.next_offset or 0, task.journal.source.get("last")
+    if reached > end or not await _landmark_stands(consumer, source, mark, first):
+        raise StateError(
+            f"{source.topic} does not hold the records that the state was built from, up to offset "
+            f"{reached}; the topic was recreated, compacted or cut short"
+        )
 
 
 async def _landmark_stands(consumer: Any, source: TopicPartition, mark: list[int] | None, first: int) -> bool:

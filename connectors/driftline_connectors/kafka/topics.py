@@ -10,11 +10,13 @@ from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
 from driftline.errors import ConfigError, StateError
 from driftline.runtime.config import PipelineConfig
-from driftline_connectors.kafka.clients import BATCH_BYTES
+from driftline_connectors.kafka.clients import BATCH_BYTES, TRANSIENT, open_admin
 from driftline_connectors.kafka.settings import KafkaSettings
 
 DEAD_LETTER_BYTES = 16 * 2**20  # a compressed input record can be far larger than the usual 1 MB
 FRAMING_BYTES = 8192  # room for a record's key, headers and envelope
+WATCH_SECONDS = 2.0
+REREAD_WARNING = 'Imported keys meet their old records again, unless [kafka] start is "latest"'
 
 
 class MissingTopicError(KafkaError):
@@ -85,6 +87,44 @@ async def _configs(admin: Any, names: list[str]) -> dict[str, dict[str, str]]:
     return configs
 
 
+def _check_state_topic(source: str, state: str, counts: dict[str, int], config: dict[str, str]) -> None:
+    if config["cleanup.policy"] != "compact":
+        raise ConfigError(
+            f"the topic {state} would lose state with age; set its cleanup.policy to compact. If it was "
+            "deleted and the broker made it anew, restore it from a copy or give the pipeline a new name"
+        )
+    if counts[state] != counts[source]:
+        raise StateError(
+            f"{source} has {counts[source]} partitions but {state} has {counts[state]}, so keys no longer "
+            "meet their state; give the pipeline a new name, and carry the keys over with "
+            f"`driftline state export --salvage` and `driftline state import`. {REREAD_WARNING}"
+        )
+
+
+async def watch_topics(settings: KafkaSettings, topics: Topics) -> None:
+    """Runs until a topic is deleted or stops fitting, and raises that.
+
+    The clients would not tell: they wait for a missing topic in silence, and take minutes to see
+    new partitions, while keys that have moved start from the prior.
+    """
+    state = topics.state.name
+    names = [topics.input, state, topics.estimates.name, topics.alerts.name, topics.dead_letters.name]
+    while True:
+        try:
+            async with open_admin(settings) as admin:
+                while True:
+                    counts = await partition_counts(admin)
+                    for name in names:
+                        if not counts.get(name):
+                            raise MissingTopicError(name)
+                    _check_state_topic(topics.input, state, counts, (await _configs(admin, [state]))[state])
+                    await asyncio.sleep(WATCH_SECONDS)
+        except MissingTopicError:
+            raise
+        except TRANSIENT:  # an unreachable cluster is the connector's to report
+            await asyncio.sleep(WATCH_SECONDS)
+
+
 async def prepare_topics(
     admin: Any, settings: KafkaSettings, config: PipelineConfig, key_bytes: int
 ) -> Topics:
@@ -101,17 +141,10 @@ async def prepare_topics(
         state: {"cleanup.policy": "compact", "segment.bytes": str(64 * 2**20), "segment.ms": "3600000"}
         | {"max.message.bytes": str(max(2 * state_bytes, 2**20))},
     }
-    counts = await create_missing(admin, settings, wanted, partitions)
+    counts = await create_missing(admin, settings, wanted, partitions) | {config.input: partitions}
     configs = await _configs(admin, list(wanted))
     found = {name: Topic(name, counts[name], int(configs[name]["max.message.bytes"])) for name in wanted}
-    if counts[state] != partitions:
-        raise StateError(
-            f"{config.input} has {partitions} partitions but {state} has {counts[state]}, so keys no longer "
-            "meet their state; give the pipeline a new name, and carry the keys over with "
-            "`driftline state export --salvage` and `driftline state import`"
-        )
-    if configs[state]["cleanup.policy"] != "compact":
-        raise ConfigError(f"the topic {state} would lose state with age; set its cleanup.policy to compact")
+    _check_state_topic(config.input, state, counts, configs[state])
     for name, topic in found.items():
         needed = state_bytes if name == state else BATCH_BYTES + FRAMING_BYTES
         if topic.max_bytes < needed:

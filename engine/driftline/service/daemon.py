@@ -3,6 +3,7 @@
 import asyncio
 import os
 import signal
+import threading
 import time
 
 import structlog
@@ -60,18 +61,25 @@ class Daemon:
         loop = asyncio.get_running_loop()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._on_signal)
-        deadline = asyncio.create_task(self._exit_if_stuck())
+        deadline = asyncio.create_task(self._set_deadline())
         try:
             return await self.run()
         finally:
-            deadline.cancel()
+            self.stopping.set()
+            await deadline
 
     def _on_signal(self) -> None:
         log.info("stopping")
         self.stopping.set()
 
-    async def _exit_if_stuck(self) -> None:
+    async def _set_deadline(self) -> None:
         await self.stopping.wait()
-        await asyncio.sleep(STOP_SECONDS)
-        log.error("could not stop in time; the next start resumes from the last commit")
-        os._exit(1)
+        # A thread, and never cancelled: closing the event loop can hang too, on a client's leftover tasks.
+        timer = threading.Timer(STOP_SECONDS, _give_up)
+        timer.daemon = True
+        timer.start()
+
+
+def _give_up() -> None:
+    log.error("could not stop in time; the next start resumes from the last commit")
+    os._exit(1)
