@@ -49,9 +49,11 @@ class Drill:
     def _inject(self, counts: dict[str, int]) -> None:
         rng = random.Random(self._seed)
         bursts, faults = schedule(counts, rng), Faults(self._broker, self._fleet, rng)
-        for _ in range(WORKERS):
-            self._fleet.add()
+        self._fleet.add()  # alone at first, so that only one compiles the kernels
         self._wait_for_output()
+        for _ in range(WORKERS - 1):
+            self._fleet.add()
+        self._wait("every worker to join", lambda: len(self._fleet.targets) == WORKERS)
         self._longest_wait = 0.0
         for burst in bursts:
             for kind in burst:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 Result = TypeVar("Result")
+PRODUCE = b"\0\0"  # the API key that opens a request to write
 
 
 @dataclass
@@ -28,6 +29,8 @@ class Proxy:
         self._socket = socket.create_server(("127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._socket.getsockname()[1]}"
         self._links: list[_Link] = []
+        self._stalled_topic: bytes | None = None
+        self.stalled = 0  # writes swallowed
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
 
@@ -59,6 +62,10 @@ class Proxy:
 
         return self._call(drop())
 
+    def stall(self, topic: bytes) -> None:
+        """From now on, writes to this topic get no answer. Reads carry on."""
+        self._stalled_topic = topic
+
     def _call(self, work: Coroutine[Any, Any, Result]) -> Result:
         return asyncio.run_coroutine_threadsafe(work, self._loop).result()
 
@@ -77,16 +84,25 @@ class Proxy:
             return
         link = _Link(client, server)
         self._links.append(link)
-        await asyncio.gather(_pump(link, requests, server), _pump(link, replies, client))
+        await asyncio.gather(self._pump(link, requests, server), self._pump(link, replies, client))
         self._links.remove(link)
 
-
-async def _pump(link: _Link, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
-    try:
-        while (chunk := await source.read(2**18)) and not (link.doomed and sink is link.client):
-            sink.write(chunk)
-            await sink.drain()
-    except OSError:
-        pass
-    finally:
-        link.cut()
+    async def _pump(self, link: _Link, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+        topic_stalled = False
+        try:
+            while True:
+                size = await source.readexactly(4)
+                frame = await source.readexactly(int.from_bytes(size))
+                if sink is link.client and link.doomed:
+                    return
+                if sink is link.server and (topic := self._stalled_topic):
+                    topic_stalled |= frame.startswith(PRODUCE) and topic in frame
+                if topic_stalled:
+                    self.stalled += 1
+                else:
+                    sink.write(size + frame)
+                    await sink.drain()
+        except (OSError, asyncio.IncompleteReadError):
+            pass
+        finally:
+            link.cut()
