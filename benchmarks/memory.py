@@ -83,6 +83,13 @@ def pipeline(name: str, source: str) -> str:
     return f'[[pipeline]]\nname = "{name}"\nmodel = "level"\ninput = "{source}"\n'
 
 
+def fill(address: str, topic: str, count: int) -> None:
+    producer = Producer({"bootstrap.servers": address, "queue.buffering.max.messages": 0})
+    for key, message in readings(count):
+        producer.produce(topic, key=key, value=msgpack.packb(message))
+    producer.flush(PATIENCE_SECONDS)
+
+
 def on_kafka(folder: Path) -> Iterator[tuple[str, float]]:
     broker = ProxiedBroker(folder / "kafka")
     kafka = f'[kafka]\nbrokers = "{broker.proxy.address}"\n'
@@ -90,10 +97,7 @@ def on_kafka(folder: Path) -> Iterator[tuple[str, float]]:
         for count in BACKLOGS:
             topic = f"backlog-{count}"
             create_topics(broker.address, [topic], PARTITIONS)
-            producer = Producer({"bootstrap.servers": broker.address, "queue.buffering.max.messages": 0})
-            for key, message in readings(count):
-                producer.produce(topic, key=key, value=msgpack.packb(message))
-            producer.flush(PATIENCE_SECONDS)
+            fill(broker.address, topic, count)
             with contextlib.closing(Daemon(folder, topic, kafka + pipeline(topic, topic))) as daemon:
                 yield f"kafka_backlog_{count}_mib", daemon.finish(count)
         broker.proxy.stall(b"stalled.estimates")

@@ -62,6 +62,9 @@ class Drill:
             self._wait_for_output()
             elapsed = time.monotonic() - self._started
             print(f"{elapsed:4.0f} s {self._injected.total():4} faults: {', '.join(burst)}", file=sys.stderr)
+        # A paused worker does its harm on waking, so the feed must outlast that.
+        self._wait("paused workers to wake", lambda: not any(w.resume_at for w in self._fleet.workers))
+        self._wait_for_output()
 
     def _strike(self, kind: str, fault: Callable[[], bool]) -> None:
         def landed() -> bool:
