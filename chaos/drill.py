@@ -100,7 +100,8 @@ class Drill:
         while not condition():
             self._fleet.tend()
             if time.monotonic() > deadline:
-                raise DrillError(f"waited {PATIENCE_SECONDS} s for {what}")
+                stuck = f"the feed holds {self._feed.undelivered} undelivered records"
+                raise DrillError(f"waited {PATIENCE_SECONDS} s for {what}; {stuck}")
             self._progress.poll(0.05)
 
     def _report(self) -> dict[str, Any]:

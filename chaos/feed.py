@@ -35,10 +35,16 @@ class Feed:
         self._folder, self._readings = folder, readings(random.Random(seed))
         # Idempotent and endlessly patient: the input must itself hold each record once.
         patient = {"enable.idempotence": True, "message.timeout.ms": 0, "reconnect.backoff.max.ms": 500}
+        # librdkafka can forget a broker that shuts down, and then waits for its next routine refresh.
+        patient["topic.metadata.refresh.interval.ms"] = 1000
         self._producer = Producer({"bootstrap.servers": address, "log_level": 0, **patient})
         self._stopping, self._thread = threading.Event(), threading.Thread(target=self._run, daemon=True)
         self._refusals: list[object] = []
         self.sent = 0
+
+    @property
+    def undelivered(self) -> int:
+        return len(self._producer)
 
     def start(self) -> None:
         self._thread.start()
