@@ -21,7 +21,6 @@ REMEDIES: dict[type[Exception], str] = {
     errors.MessageSizeTooLargeError: "raise its max.message.bytes",
     errors.RecordListTooLargeError: "raise its segment.bytes",
     errors.InvalidTimestampError: "check this host's clock and the topic's message.timestamp limits",
-    errors.TopicAuthorizationFailedError: "allow this client to write to it",
     # aiokafka has no name for INVALID_RECORD.
     errors.UnknownError: "see the broker's log; a compacted topic takes no dead letter that lacks a key",
 }
