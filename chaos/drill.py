@@ -116,7 +116,7 @@ class Drill:
             "faults_by_kind": dict(sorted(self._injected.items())),
             "faults_with_records_in_flight": self._in_flight,
             "restores": self._fleet.count("partition live"),
-            "interruptions": self._fleet.count("partition interrupted"),
+            "interruptions_logged": self._fleet.count("partition interrupted"),
             "compared": compared,
             "longest_recovery_seconds": round(self._longest_wait, 1),
             "seconds": round(time.monotonic() - self._started),
