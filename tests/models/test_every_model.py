@@ -1,6 +1,7 @@
 """The contract that every registered model keeps. There are no exemptions."""
 
 import json
+from zlib import crc32
 
 import numpy as np
 import pytest
@@ -38,7 +39,7 @@ def test_batch_splits_and_restarts_change_nothing(model, cuts):
     for rows in np.split(np.arange(ROWS), sorted(cuts)):
         restarted = Filter(model, rules=rules)
         restarted.restore(snapshot)
-        assert restarted.snapshot() == snapshot
+        assert crc32(restarted.snapshot()) == crc32(snapshot)  # a diff of the bytes would take minutes
         parts.append(restarted.run(rows_of(table, rows)))
         snapshot = restarted.snapshot()
     np.testing.assert_array_equal(outputs_of(*parts), outputs_of(whole))

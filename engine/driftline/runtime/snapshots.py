@@ -4,7 +4,6 @@ Both are the msgpack array [format version, CRC-32 of the body, body], where the
 map in a binary. A reader gives defaults to fields that an older writer left out.
 """
 
-import time
 import zlib
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
@@ -39,7 +38,7 @@ class Snapshot(msgspec.Struct, omit_defaults=True):
     ]  # by alert type, so that rules can change
     parameters: dict[str, Any] = {}  # this key's own
     held: list[Held] = []  # waiting in the reorder window
-    seen_at: float = 0.0  # when its last record arrived, in seconds since 1970
+    seen_at: float = 0.0  # when its last record arrived, in seconds since 1970; 0 if unknown
     silent_since: Count = 0  # when `silent` was raised, in microseconds; 0 if it is not
 
 
@@ -120,7 +119,7 @@ class Snapshots:
                 snapshot.started,
                 False,
             )
-            table.marks[row] = (snapshot.offset, snapshot.seen_at or time.time(), snapshot.silent_since)
+            table.marks[row] = (snapshot.offset, snapshot.seen_at, snapshot.silent_since)
             table.states[row : row + 1].view(np.uint8)[:] = np.frombuffer(snapshot.state, np.uint8)
             for position, name in enumerate(self._types):
                 table.latches[row, position] = snapshot.latches.get(name, 0)

@@ -30,8 +30,11 @@ class Timers:
         """The rows of keys that have sent nothing for `wait`."""
         if wait is None or horizon - self._started_at < min(wait, GRACE).total_seconds():
             return np.zeros(0, np.int64)
-        seen_at = self._table.marks["seen_at"][: len(self._table.keys)]
-        return np.flatnonzero((seen_at > 0) & (seen_at < horizon - wait.total_seconds()))
+        # Free rows have no stream. A key with no known arrival counts from our start.
+        size = len(self._table.keys)
+        seen_at, used = self._table.marks["seen_at"][:size], self._table.heads["stream"][:size] != 0
+        seen_at[used & (seen_at == 0)] = self._started_at
+        return np.flatnonzero(used & (seen_at < horizon - wait.total_seconds()))
 
     def raise_silent(self, horizon: float) -> list[Alert]:
         rows = self.idle(horizon, self._silent_after)
