@@ -1,5 +1,7 @@
 """Options that several commands share."""
 
+import contextlib
+import json
 import tomllib
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,15 +40,16 @@ def pairs(flag: str, items: list[str] | None) -> dict[str, str]:
 
 
 def typed_pairs(flag: str, items: list[str] | None) -> dict[str, Any]:
-    """Values read as in the config file, except that text needs no quotes."""
+    """Values in TOML or JSON. Plain text needs no quotes."""
     return {name: _typed(value) for name, value in pairs(flag, items).items()}
 
 
 def _typed(text: str) -> Any:
-    try:
+    with contextlib.suppress(ValueError):
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
+    with contextlib.suppress(ValueError):
+        return json.loads(text)
+    return text
 
 
 def fields_from(
