@@ -3,6 +3,7 @@
 import json
 from zlib import crc32
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,10 @@ from hypothesis import strategies as st
 
 from driftline import Filter
 from driftline.formats.encode import ENCODERS
+from driftline.formats.records import Records
 from driftline.runtime import stepper
+from driftline.runtime.config import PipelineConfig, Plan
+from driftline.runtime.task import Task
 from support.examples import EXAMPLES, outputs_of, rows_of, simulated_table, times_for
 
 KEYS, STEPS = 4, 150
@@ -97,6 +101,34 @@ def test_repeated_times_and_a_gap_of_centuries_are_survived(model):
     result = Filter(model).run(table)
     assert {rejection.row for rejection in result.rejected} <= set(range(41, 45))
     assert np.isfinite(result["loglik"][-30:]).mean() > 0.9
+
+
+ODD = st.one_of(
+    st.floats(),
+    st.floats(0, 500),
+    st.integers(-(2**63), 2**64 - 1),
+    st.sampled_from([None, True, "Low", "", b"x", [], [1.0, None], [[1e300]], {"a": 1}]),
+)
+
+
+@settings(max_examples=25)
+@given(data=st.data())
+def test_no_record_or_command_can_stop_a_partition(model, data):
+    times = st.integers(-(6 * 10**10), 10**9) | st.integers(0, 10**4) | ODD
+    reading = st.fixed_dictionaries({}, optional={"time": times} | dict.fromkeys(model.input_columns, ODD))
+    parameters = st.dictionaries(st.sampled_from(sorted(type(model).model_fields)), ODD, max_size=2)
+    command = st.fixed_dictionaries({"driftline": st.sampled_from(["set", "reset", 1]), "params": parameters})
+    messages = data.draw(st.lists(reading | reading | command, min_size=10, max_size=25))
+    config = PipelineConfig(name="p", model=model.name, input="t")
+    task = Task(Plan(config, model, model.alerts()), config.fields, "msgpack", "json")
+    outputs = task.process(
+        Records([b"k"] * len(messages), list(map(msgpack.packb, messages)), range(len(messages)))
+    )
+    readings = {i for i, message in enumerate(messages) if "driftline" not in message}
+    assert len(outputs.estimates.values) == len(readings - {letter.offset for letter in outputs.dead_letters})
+    restored = Task(Plan(config, model, model.alerts()), config.fields, "msgpack", "json")
+    restored.journal.load(task.journal.changes())
+    restored.journal.loaded()
 
 
 def test_state_does_not_grow(model):

@@ -20,6 +20,8 @@ SHOWN_REJECTIONS = 20
 
 def printable(value: Any) -> str:
     """Short, and without control characters: keys come from outside."""
+    if isinstance(value, list):
+        return ",".join(map(printable, value)) or "-"
     text = "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
     return text if text.isprintable() else ascii(text)[1:-1]
 
