@@ -138,8 +138,8 @@ class Filter:
 
     def snapshot(self) -> bytes:
         """Every key's state, for `restore`."""
-        snapshots = Snapshots(self._pipeline)
-        return msgspec.msgpack.encode([snapshots.save(row) for row in self._pipeline.table.rows.values()])
+        rows = list(self._pipeline.table.rows.values())
+        return msgspec.msgpack.encode(Snapshots(self._pipeline).save(rows))
 
     def restore(self, snapshot: bytes) -> None:
         """Continue from `snapshot`, taken from a filter of the same model. Its keys replace ours."""

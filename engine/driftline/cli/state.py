@@ -129,8 +129,9 @@ def export(
     lines: list[bytes] = []
 
     def visit(partition: int, task: "Task") -> None:
-        for row in task.pipeline.table.rows.values():
-            snapshot = base64.b64encode(task.journal.snapshots.save(row)).decode()
+        rows = list(task.pipeline.table.rows.values())
+        for row, stored in zip(rows, task.journal.snapshots.save(rows), strict=True):
+            snapshot = base64.b64encode(stored).decode()
             lines.append(json.dumps(_summary(partition, task, row) | {"snapshot": snapshot}).encode() + b"\n")
         for name, error in task.journal.damaged.items():
             print(f"skipped {printable(name.decode(errors='replace'))}: {error}", file=sys.stderr)
@@ -170,5 +171,7 @@ def import_keys(
                     ) from None
                 except StateError as error:
                     raise StateError(f"{file}, line {number}: {error}; nothing was imported") from None
+    if not snapshots:
+        raise InputError(f"{file} holds no keys")
     asyncio.run(plan.connector(plan).import_state(snapshots))
     print(f"Imported {len(snapshots):,} keys.", file=sys.stderr)

@@ -5,6 +5,7 @@ input rebuilds the rest. Whatever a replay could not decide the same way is `rus
 next commit instead: a new key, an alert, a command, and anything that the clock caused.
 """
 
+import contextlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -33,9 +34,15 @@ class Journal:
 
     def load(self, entries: Iterable[Entry]) -> None:
         """Take in stored entries, oldest first. Call `loaded` after the last."""
-        for name, stored in dict(entries).items():
-            # An unusable entry matters only if no later one replaces it.
-            self.damaged.pop(name, None)
+        latest = dict(entries)
+        for name in self.damaged.keys() & latest.keys():
+            del self.damaged[name]  # an unusable entry matters only if no later one replaces it
+        snapshots = {name: stored for name, stored in latest.items() if stored and name != CHECKPOINT_KEY}
+        # Together is much faster. If one is unusable, going singly finds out which.
+        with contextlib.suppress(StateError):
+            self.snapshots.load(snapshots.values())
+            latest = {name: stored for name, stored in latest.items() if name not in snapshots}
+        for name, stored in latest.items():
             try:
                 self._load(name or b"", stored)
             except StateError as error:
@@ -88,9 +95,9 @@ class Journal:
         keys, next_offset = self._table.keys, self.next_offset or 0
         entries: list[Entry] = [(SNAPSHOT_PREFIX + key.encode(), None) for key in self.removed]
         self.removed = []
-        for row in self.backlog.due(next_offset, flush):
-            if keys[row]:
-                entries.append((SNAPSHOT_PREFIX + keys[row].encode(), self.snapshots.save(row)))
+        rows = [row for row in self.backlog.due(next_offset, flush) if keys[row]]
+        names = (SNAPSHOT_PREFIX + keys[row].encode() for row in rows)
+        entries += zip(names, self.snapshots.save(rows), strict=True)
         replay_from = self.backlog.oldest_offset(next_offset)
         checkpoint = Checkpoint(
             self.snapshots.layout, self._settings, next_offset, replay_from, len(self._table), self.source

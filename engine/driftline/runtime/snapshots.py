@@ -12,11 +12,12 @@ import msgspec
 import numpy as np
 
 from driftline.errors import ConfigError, StateError
-from driftline.numerics.jit import digest
+from driftline.numerics.jit import Array, digest
 from driftline.runtime.pipeline import Pipeline
 from driftline.runtime.table import Held
 
 FORMAT_VERSION = 1
+ENVELOPE = msgspec.msgpack.Decoder(tuple[int, int, bytes])
 
 Long = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
@@ -59,7 +60,7 @@ def seal(body: msgspec.Struct) -> bytes:
 def unseal(stored: bytes, kind: type[Body]) -> Body:
     name = kind.__name__.lower()
     try:
-        version, checksum, encoded = msgspec.msgpack.decode(stored, type=tuple[int, int, bytes])
+        version, checksum, encoded = ENVELOPE.decode(stored)
         if version != FORMAT_VERSION:
             raise StateError(f"a {name} has format version {version}, which needs a newer Driftline")
         if zlib.crc32(encoded) != checksum:
@@ -83,51 +84,53 @@ class Snapshots:
         self._pipeline, self._table, self._types = pipeline, pipeline.table, list(pipeline.rules)
         self.layout = f"{pipeline.model.name}-{digest(_fields(pipeline.table.states.dtype))}"
 
-    def save(self, row: int) -> bytes:
-        table = self._table
-        steps, scored, last_time, _, started, _ = table.heads[row].item()
-        offset, seen_at, silent_since = table.marks[row].item()
-        latches = zip(self._types, table.latches[row].tolist(), strict=True)
-        snapshot = Snapshot(
-            key=table.keys[row],
-            layout=self.layout,
-            offset=offset,
-            steps=steps,
-            scored=scored,
-            time=last_time,
-            started=started,
-            state=table.states[row : row + 1].view(np.uint8).tobytes(),
-            latches={name: latch for name, latch in latches if any(latch)},
-            parameters=table.parameters.get(row, {}),
-            held=table.held.get(row, []),
-            seen_at=seen_at,
-            silent_since=silent_since,
-        )
-        return seal(snapshot)
+    def save(self, rows: list[int]) -> list[bytes]:
+        table, stored = self._table, []
+        states = self._state_bytes()
+        columns = (table.heads[rows].tolist(), table.marks[rows].tolist(), table.latches[rows].tolist())
+        for row, head, (offset, seen_at, silent_since), latches in zip(rows, *columns, strict=True):
+            steps, scored, time, _, started, _ = head
+            snapshot = Snapshot(
+                key=table.keys[row],
+                layout=self.layout,
+                offset=offset,
+                steps=steps,
+                scored=scored,
+                time=time,
+                started=started,
+                state=states[row].tobytes(),
+                latches={name: latch for name, latch in zip(self._types, latches, strict=True) if any(latch)},
+                parameters=table.parameters.get(row, {}),
+                held=table.held.get(row, []),
+                seen_at=seen_at,
+                silent_since=silent_since,
+            )
+            stored.append(seal(snapshot))
+        return stored
 
     def load(self, entries: Iterable[bytes]) -> list[int]:
         """Returns their rows. All of `entries` are checked before any is used."""
         table, snapshots = self._table, [self.checked(stored) for stored in entries]
         rows: list[int] = table.rows_for([snapshot.key for snapshot in snapshots]).tolist()
+        for name in ("steps", "scored", "time", "started"):
+            table.heads[name][rows] = [getattr(snapshot, name) for snapshot in snapshots]
+        for name in ("offset", "seen_at", "silent_since"):
+            table.marks[name][rows] = [getattr(snapshot, name) for snapshot in snapshots]
+        table.latches[rows], states = 0, self._state_bytes()
         for row, snapshot in zip(rows, snapshots, strict=True):
-            stream = table.heads["stream"][row]
-            table.heads[row] = (
-                snapshot.steps,
-                snapshot.scored,
-                snapshot.time,
-                stream,
-                snapshot.started,
-                False,
-            )
-            table.marks[row] = (snapshot.offset, snapshot.seen_at, snapshot.silent_since)
-            table.states[row : row + 1].view(np.uint8)[:] = np.frombuffer(snapshot.state, np.uint8)
-            for position, name in enumerate(self._types):
-                table.latches[row, position] = snapshot.latches.get(name, 0)
-            self._pipeline.set_parameters(row, snapshot.parameters)
+            states[row] = np.frombuffer(snapshot.state, np.uint8)
+            for name in snapshot.latches.keys() & self._types:
+                table.latches[row, self._types.index(name)] = snapshot.latches[name]
+            if snapshot.parameters or row in table.parameters:
+                self._pipeline.set_parameters(row, snapshot.parameters)
             table.held.pop(row, None)
             if snapshot.held:
                 table.held[row] = snapshot.held
         return rows
+
+    def _state_bytes(self) -> Array:
+        states = self._table.states
+        return states.view(np.uint8).reshape(len(states), states.itemsize)
 
     def checked(self, stored: bytes) -> Snapshot:
         snapshot = unseal(stored, Snapshot)
