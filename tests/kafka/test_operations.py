@@ -26,6 +26,7 @@ def produce(broker, topic, lines, partitions=4):
 def test_a_partition_kept_through_a_rebalance_is_not_restored_again(broker, topic, tmp_path, feed):
     lines, expected = feed
     config = write_config(tmp_path, broker, topic, "level")
+    config.write_text(config.read_text().replace('"3s"', '"20s"'))  # no rebalance but ours, on a busy machine
     produce(broker, topic, lines[:600])
     with Daemon(config) as first:
         first.wait_records(600)

@@ -168,7 +168,8 @@ def test_a_wrong_password_is_one_line_and_no_secret_is_logged_at_debug(secure, t
         daemon.wait(lambda: daemon.logged("rejected the username or password"))
         (line,) = driftline("state", "list", config, status=1).stderr.splitlines()
         assert "rejected the username or password" in line
-        password.write_text(PASSWORD)
+        (fresh := password.with_suffix(".new")).write_text(PASSWORD)
+        fresh.replace(password)
         daemon.wait_ready()
         assert daemon.logged("Authenticated as admin")  # the client's own logs are on
         assert not daemon.logged("cannot reach Kafka")

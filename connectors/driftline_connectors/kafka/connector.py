@@ -37,6 +37,7 @@ class KafkaConnector(Connector):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
+        self._refused = False
         self._trouble, self._reported_at = "", 0.0
         self._denied = False
 
@@ -145,10 +146,13 @@ class KafkaConnector(Connector):
     def _report(self, host: Host, error: BaseException) -> None:
         """One line when trouble starts, and a reminder each minute."""
         brokers, self._denied = ",".join(self.plan.settings.brokers), bool(denial(error))
+        refused_before, self._refused = self._refused, isinstance(error, RefusedError)
         if isinstance(error, MissingTopicError):
             trouble = f"{error}; waiting for it"
-        elif self._denied or isinstance(error, RefusedError):
+        elif self._denied or self._refused:
             trouble = f"cannot use Kafka at {brokers}: {describe(error)}; retrying"
+        elif refused_before:
+            return  # a secret put right between a refusal and its diagnosis looks like an outage, once
         else:
             trouble = f"cannot reach Kafka at {brokers}; retrying"
         if trouble != self._trouble or time.monotonic() - self._reported_at > REMINDER_SECONDS:
