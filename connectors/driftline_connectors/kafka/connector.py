@@ -12,7 +12,7 @@ from driftline.runtime.connector import Connector, Host, until_set
 from driftline.runtime.pipeline import Pipeline
 from driftline.runtime.task import Task
 from driftline_connectors.kafka import stored
-from driftline_connectors.kafka.clients import TRANSIENT, describe, explained, open_admin, open_consumer
+from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, open_consumer
 from driftline_connectors.kafka.diagnosis import check_visible, diagnose
 from driftline_connectors.kafka.membership import FLUSH_SECONDS, Membership
 from driftline_connectors.kafka.refusals import RefusedError, denial
@@ -23,6 +23,7 @@ from driftline_connectors.kafka.topics import (
     group_of,
     prepare_topics,
     state_topic_of,
+    topic_names,
 )
 
 RETRY_SECONDS = 1.0
@@ -65,29 +66,16 @@ class KafkaConnector(Connector):
                 self._report(host, error)
                 await until_set(host.stopping, asyncio.sleep(RETRY_SECONDS))
 
-    async def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
-        config = self.plan.config
-        await self._check_visible(state_topic_of(config), *([] if salvage else [config.input]))
-        async for each in stored.read_state(self.plan, salvage):
-            yield each
+    def read_state(self, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
+        return stored.read_state(self.plan, salvage)
 
     async def import_state(self, snapshots: dict[str, bytes]) -> None:
-        await self._check_visible(*self._topic_names())
         await stored.import_state(self.plan, snapshots)
-
-    async def _check_visible(self, *topics: str) -> None:
-        with explained(self.plan.settings):
-            async with open_admin(self.plan.settings) as admin:
-                await check_visible(admin, *topics)
-
-    def _topic_names(self) -> list[str]:
-        config = self.plan.config
-        return [config.input, *config.output_names(), state_topic_of(config)]
 
     async def _prepare(self) -> Topics:
         key_bytes = Pipeline(self.plan.model, self.plan.rules, threads=1).table.row_bytes
         async with open_admin(self.plan.settings) as admin:
-            await check_visible(admin, *self._topic_names())
+            await check_visible(admin, *topic_names(self.plan.config))
             return await prepare_topics(admin, self.plan.settings, self.plan.config, key_bytes)
 
     async def _take_part(self, host: Host, topics: Topics) -> None:
@@ -106,13 +94,13 @@ class KafkaConnector(Connector):
             self._recovered(host)
             probe = asyncio.create_task(self._probe(host, consumer))
             try:
-                await until_set(host.stopping, self._watch(host, consumer, membership, topics))
+                await until_set(host.stopping, self._watch(host, consumer, membership))
             finally:
                 host.ready = False
                 probe.cancel()
                 await membership.leave(flush=not self._trouble)
 
-    async def _watch(self, host: Host, consumer: Any, membership: Membership, topics: Topics) -> None:
+    async def _watch(self, host: Host, consumer: Any, membership: Membership) -> None:
         while True:
             # Polling keeps us in the group and surfaces its errors. Every partition is paused.
             poll = asyncio.ensure_future(consumer.getmany(timeout_ms=100))
@@ -127,8 +115,6 @@ class KafkaConnector(Connector):
                 poll.result()
             finally:
                 poll.cancel()
-            if len(consumer.partitions_for_topic(topics.input) or ()) > topics.state.partitions:
-                await self._prepare()  # stops with the explanation
 
     async def _probe(self, host: Host, consumer: Any) -> None:
         """The clients retry in silence when the cluster goes away, so look for ourselves."""

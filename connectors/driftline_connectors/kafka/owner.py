@@ -36,7 +36,7 @@ from driftline_connectors.kafka.restore import (
     offset_range,
 )
 from driftline_connectors.kafka.topics import REREAD_WARNING, Topics, group_of
-from driftline_connectors.kafka.transaction import Committer, RefusedError
+from driftline_connectors.kafka.transaction import BatchRefusedError, Committer
 
 POLL_MS = 50
 TICK_SECONDS = 0.5
@@ -83,7 +83,7 @@ class Owner:
                 raise StateError(
                     f"partition {self._source.partition}: {way_out(error)}. {REREAD_WARNING}"
                 ) from None
-            except RefusedError as error:
+            except BatchRefusedError as error:
                 self._refusals += 1
                 if self._refusals == MOST_REFUSALS:
                     raise

@@ -9,17 +9,26 @@ from driftline.errors import StateError
 from driftline.runtime.config import Plan
 from driftline.runtime.task import Task
 from driftline_connectors.kafka.clients import explained, open_admin, open_consumer, open_producer
+from driftline_connectors.kafka.diagnosis import check_visible
 from driftline_connectors.kafka.restore import batch_limit, catch_up, load_snapshots, new_task
-from driftline_connectors.kafka.topics import group_of, partition_counts, prepare_topics, state_topic_of
+from driftline_connectors.kafka.topics import (
+    group_of,
+    partition_counts,
+    prepare_topics,
+    state_topic_of,
+    topic_names,
+)
 from driftline_connectors.kafka.transaction import Committer
 
 
 async def read_state(plan: Plan, salvage: bool) -> AsyncIterator[tuple[int, Task]]:
     state = state_topic_of(plan.config)
+    topics = (state,) if salvage else (state, plan.config.input)
     with explained(plan.settings):
         async with open_admin(plan.settings) as admin:
+            await check_visible(admin, *topics)
             counts = await partition_counts(admin)
-        for needed in (state,) if salvage else (state, plan.config.input):
+        for needed in topics:
             if needed not in counts:
                 raise StateError(f"there is no topic {needed}; has the pipeline run yet?")
         for partition in range(counts[state]):
@@ -38,6 +47,7 @@ async def import_state(plan: Plan, snapshots: dict[str, bytes]) -> None:
     settings, group, partitioner = plan.settings, group_of(plan.config), DefaultPartitioner()
     with explained(settings):
         async with open_admin(settings) as admin:
+            await check_visible(admin, *topic_names(plan.config))
             (described,) = await admin.describe_consumer_groups([group])
             if any(each[5] for each in described.groups):  # its members
                 raise StateError(f"the group {group} has members; stop every worker first")

@@ -48,6 +48,10 @@ def state_topic_of(config: PipelineConfig) -> str:
     return f"{config.name}.state"
 
 
+def topic_names(config: PipelineConfig) -> list[str]:
+    return [config.input, *config.output_names(), state_topic_of(config)]
+
+
 async def partition_counts(admin: Any) -> dict[str, int]:
     # Asking about every topic avoids creating one on a broker that does so on request.
     return {topic["topic"]: len(topic["partitions"]) for topic in await admin.describe_topics()}

@@ -26,7 +26,7 @@ REMEDIES: dict[type[Exception], str] = {
 }
 
 
-class RefusedError(DriftlineError):
+class BatchRefusedError(DriftlineError):
     """The broker turned a batch down, and will probably do so again."""
 
 
@@ -111,7 +111,7 @@ async def _delivered(topic: Topic, sender: BatchSender) -> None:
         await sender.delivered()
     except tuple(REMEDIES) as error:
         kind = type(error)
-        raise RefusedError(
+        raise BatchRefusedError(
             f"the topic {topic.name} refused a batch ({kind.__name__}); {REMEDIES[kind]}"
         ) from None
 
