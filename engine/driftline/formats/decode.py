@@ -17,6 +17,7 @@ import numpy as np
 from driftline.declare import Input, Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
+from driftline.formats.columns import input_names
 from driftline.formats.records import (
     CONTROL_FIELD,
     LARGEST_NUMBER,
@@ -72,7 +73,7 @@ def _too_deep(messages: list[dict[str, Any]]) -> bool:
 
 
 def check_input_names(model: Model, fields: Fields, where: str = "") -> None:
-    known = {*model.input_columns, *(declared.name for declared in model.inputs())}
+    known = input_names(model)
     for name in [*fields.map, *filter(None, [fields.wide])]:
         if name not in known:
             raise ConfigError(f"{where}{model.name} has no input {name!r}; {suggest(name, sorted(known))}")
@@ -83,8 +84,7 @@ class Decoder:
         self, model: Model, fields: Fields, wire: WireFormat = "msgpack", limit: int = MAX_RECORD_BYTES
     ) -> None:
         self._inputs, self._fields, self._wire, self._limit = model.inputs(), fields, wire, limit
-        names = dict.fromkeys(name for each in self._inputs for name in (*each.columns, each.name))
-        self._sources = {name: fields.map.get(name, name) for name in names}
+        self._sources = {name: fields.map.get(name, name) for name in input_names(model)}
 
     def decode(self, records: Records) -> tuple[Observations, Problems]:
         problems: Problems = {}

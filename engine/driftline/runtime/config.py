@@ -166,11 +166,19 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
 
 
 @contextmanager
-def _noting(problems: list[str], prefix: str = "") -> Iterator[None]:
+def _noting(problems: list[str]) -> Iterator[None]:
     try:
         yield
     except ConfigError as error:
-        problems.append(f"{prefix}{error}")
+        problems.append(str(error))
+
+
+@contextmanager
+def _prefixed(prefix: str) -> Iterator[None]:
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{prefix}{error}") from None
 
 
 def _connector_class(name: str) -> Any:
@@ -185,21 +193,16 @@ def _plan(
 ) -> Plan:
     config = PipelineConfig.parse(table, where)
     name = config.connector or ("kafka" if "kafka" in tables else "local")
-    problems: list[str] = []
-    with _noting(problems, f"{where}: "):
+    with _prefixed(f"{where}: "):
         model_class(config.model)
         connector = _connector_class(name)
-    if problems:
-        raise ConfigError(problems[0])
     model = create_model(config.model, config.params, f"{where}.params")
     check_input_names(model, config, f"{where}: ")
     rules = resolve_rules(model, config.rules, f"{where}.rules")
     settings = connector.settings_type.parse(tables.get(name, {}), name, folder)
     plan = Plan(config, model, rules, daemon.threads, connector, settings, folder)
-    with _noting(problems, f"{where}."):
+    with _prefixed(f"{where}."):
         connector(plan).check()
-    if problems:
-        raise ConfigError(problems[0])
     return plan
 
 

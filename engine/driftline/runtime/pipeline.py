@@ -29,8 +29,7 @@ class Results:
     problems: Problems
     resets: int  # keys that started again because their numbers broke down
     repeats: int  # accepted observations with the same time as the one before
-    rows: Array  # the table row of each estimate
-    index: Array  # and its record's position in the batch
+    index: Array  # the position in the batch of each estimate's record
 
 
 class Pipeline:
@@ -72,7 +71,7 @@ class Pipeline:
         alerts = self.alerter.check(estimates, rows, reports, self.table.latches, muted)
         resets = int(np.count_nonzero(reports["status"] == BROKEN))
         repeats = int(np.count_nonzero(reports["repeated"]))
-        return Results(estimates, alerts, problems, resets, repeats, rows, observations.index)
+        return Results(estimates, alerts, problems, resets, repeats, observations.index)
 
     def variant(self, parameters: Mapping[str, Any]) -> Model | None:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""
