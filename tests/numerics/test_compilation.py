@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 from driftline.numerics import jit
 from support.commands import driftline
@@ -21,3 +23,28 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "cache_folder", jit.cache_folder.__wrapped__)
     assert jit.cache_folder() is None
     assert jit.compile_entry(lambda x: x + 1, "increment")(1) == 2
+
+
+BESIDE_AN_ENTRY = """
+import numba, numpy as np
+from driftline.numerics.jit import compile_entry, kernel
+from driftline.numerics.random import fill_normal
+
+@kernel
+def often(out, stream, step):  # so that fill_normal is not inlined
+    fill_normal(out, stream, step + 3, step)
+    fill_normal(out, stream, step + 2, step)
+    fill_normal(out, stream, step + 1, step)
+    fill_normal(out, stream, step, step)
+
+ours, theirs = np.zeros((2, 64), np.float32)
+compile_entry(lambda *arguments: often(*arguments), "ours")(ours, np.uint64(1), 0)
+numba.njit(lambda *arguments: often(*arguments))(theirs, np.uint64(1), 0)
+np.testing.assert_allclose(theirs, ours, atol=1e-5)
+"""
+
+
+def test_other_numba_code_never_calls_an_entry_points_private_copies(tmp_path):
+    script = tmp_path / "beside.py"  # in its own process, since the fault is a crash
+    script.write_text(BESIDE_AN_ENTRY)
+    subprocess.run([sys.executable, script], check=True, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})

@@ -44,6 +44,9 @@ class _EntryLibrary(_Library):
         for function in _defined(self._final_module):
             if function.linkage.name == "linkonce_odr":
                 function.linkage = "internal"
+                # The optimiser may now change how this copy is called. The JIT's loader hands any
+                # symbol it has seen, even an internal one, to later code that asks for that name.
+                function.name += ".private"
         super()._optimize_final_module()
 
 
