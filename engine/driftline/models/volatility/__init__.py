@@ -3,8 +3,7 @@
     return = drift + exp(h/2)·ε
     h' = μ + φ·(h − μ) + σ·(ρ·ε + √(1 − ρ²)·η)        ε, η ~ N(0, 1)
 
-`dynamics` holds the particle loops, `learners` the three ways to treat (μ, φ, σ, ρ, drift), and
-`returns` turns readings into returns.
+`dynamics` holds the particle loops, and `learners` the ways to treat the parameters.
 """
 
 import math
@@ -12,10 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation, returns
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
-from driftline.models.volatility import dynamics, learners, returns
+from driftline.models.volatility import dynamics, learners
 from driftline.settings import setting
 
 LEARNED = {
@@ -60,10 +59,7 @@ class Volatility(Model):
     seed: int = setting(0, "With the key, this fixes all random numbers.")
 
     def inputs(self) -> tuple[Input, ...]:
-        return (
-            Input("price", "A price. Give this or `log_return`.", positive=True),
-            Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
-        )
+        return returns.INPUTS
 
     def outputs(self) -> tuple[Output, ...]:
         learned = () if self.learning == "none" else LEARNED

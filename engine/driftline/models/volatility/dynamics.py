@@ -10,9 +10,8 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.declare import Tick
+from driftline.declare import Tick, returns
 from driftline.filters import particle
-from driftline.models.volatility import returns
 from driftline.numerics.distributions import LOG_2PI, deviate_with_tail, normal_logpdf
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel

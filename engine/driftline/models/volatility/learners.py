@@ -5,10 +5,10 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.declare import BROKEN, OK, Tick
+from driftline.declare import BROKEN, OK, Tick, returns
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
-from driftline.models.volatility import dynamics, returns
+from driftline.models.volatility import dynamics
 from driftline.models.volatility.dynamics import DRIFT, LEARNING, MU, PARAMETERS, PHI, RHO, SIGMA, Theta
 from driftline.numerics.elementary import ONE, atanh32, clamp, exp32, log32, tanh32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel

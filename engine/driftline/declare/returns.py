@@ -1,14 +1,20 @@
-"""From prices to returns, and the first guess at their scale."""
+"""What models of returns share: their inputs, prices to returns, and a first guess at the scale."""
 
 import math
 
 import numpy as np
 
+from driftline.declare.model import Input
 from driftline.numerics.jit import Record, kernel
 
 SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
 SCALE_RETURNS = 250  # and that go on refining it
 USUAL_MEMORY = 500
+
+INPUTS = (
+    Input("price", "A price. Give this or `log_return`.", positive=True),
+    Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
+)
 
 FEED = np.dtype(
     [
