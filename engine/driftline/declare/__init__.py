@@ -1,5 +1,6 @@
 """The vocabulary in which a model declares itself."""
 
+from driftline.declare.fitting import Fitting, Free, Readings
 from driftline.declare.model import Input, Kernel, Model, Output, Simulation
 from driftline.declare.rule import Rule
 from driftline.declare.stepping import BROKEN, OK, Tick
@@ -9,10 +10,13 @@ from driftline.settings import setting
 __all__ = [
     "BROKEN",
     "OK",
+    "Fitting",
+    "Free",
     "Input",
     "Kernel",
     "Model",
     "Output",
+    "Readings",
     "Rule",
     "Simulation",
     "Tick",

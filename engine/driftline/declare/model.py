@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.rule import Rule
 from driftline.numerics.jit import Array
 from driftline.settings import PositiveDuration, Settings, setting
@@ -105,6 +106,10 @@ class Model(Settings):
 
     @abstractmethod
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation: ...
+
+    def fitting(self, readings: Readings) -> Fitting | None:
+        """What `driftline fit` may estimate, starting from values that suit these readings."""
+        return None
 
     def refusals(self) -> dict[int, str]:
         """Messages by the positive code with which the kernel refuses a reading, state untouched."""

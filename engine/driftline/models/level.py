@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.learning import variances
 from driftline.numerics.distributions import normal_logpdf, student_as_normal
 from driftline.numerics.jit import Record, inline_kernel, kernel
@@ -69,6 +70,10 @@ class Level(Model):
             {"seen": "i8", "last": "f8", "repeats": "i8", "gated": "i8", "bank": variances.bank(len(r))},
             {"weights": ("f8", r.shape)},
         )
+
+    def fitting(self, readings: Readings) -> Fitting:
+        third = change_variance(readings["value"]) / 3  # a change has variance level_var + 2·obs_var
+        return Fitting([Free("obs_var", third), Free("level_var", third)])
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         obs_var = 1.0 if self.obs_var is None else self.obs_var
