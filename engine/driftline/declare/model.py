@@ -35,6 +35,7 @@ class Input(Column):
     positive: bool = False
     words: Mapping[str, float] = field(default_factory=dict)  # lower-case text that stands for a number
     is_label: bool = False  # any text or number; the kernel sees a number that is equal for equal labels
+    scored_as: str = ""  # on a first input: what `loglik` is a density of, if not of the input itself
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,12 @@ class Output(Column):
 
 
 LOGLIK = Output("loglik", "Log predictive density of this observation.")
+# For a model to list among its outputs. `compare` takes coverage and normality from it.
+RESIDUAL = Output(
+    "residual",
+    "Φ⁻¹ of the forecast's probability of a lower reading; of the first, if there are several.",
+    "normal deviations",
+)
 
 
 def record_of(columns: Sequence[Column]) -> np.dtype:

@@ -12,7 +12,7 @@ SCALE_RETURNS = 250  # and that go on refining it
 USUAL_MEMORY = 500
 
 INPUTS = (
-    Input("price", "A price. Give this or `log_return`.", positive=True),
+    Input("price", "A price. Give this or `log_return`.", positive=True, scored_as="log_return"),
     Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
 )
 

@@ -64,3 +64,10 @@ def deviate_with_tail(log_tail: float) -> float:
         if abs(move) < 1e-4:
             break
     return z
+
+
+@kernel
+def deviate_between(below: float, above: float) -> float:
+    """The z with P(Z < z) : P(Z > z) = below : above. Summed apart, both tails keep their digits."""
+    tail = max(min(below, above) / (below + above), 1e-300)
+    return math.copysign(deviate_with_tail(math.log(2 * tail)), below - above)
