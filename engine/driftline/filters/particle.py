@@ -9,18 +9,28 @@ One step of the bootstrap filter (Gordon, Salmond and Smith 1993) is
 
 The auxiliary filter (Pitt and Shephard 1999) writes a guess at the coming log g into
 work.score first, and calls `select_ahead` instead.
+
+To offer a choice of scheme, a model declares `resampling: Resampling = RESAMPLING` and passes it
+to `workspace`.
 """
 
 import math
+from typing import Any, Literal
 
 import numpy as np
+from numba.extending import overload
 from numpy import float32 as f32
 
 from driftline.numerics.elementary import exp32, max32
-from driftline.numerics.jit import Array, Record, kernel, summing_kernel
+from driftline.numerics.jit import OPTIONS, Array, Record, kernel, summing_kernel
 from driftline.numerics.layout import layout_of
+from driftline.numerics.linking import KernelCompiler
 from driftline.numerics.matrices import fill
-from driftline.numerics.resampling import systematic
+from driftline.numerics.resampling import multinomial, residual, stratified, systematic
+from driftline.settings import setting
+
+Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
+RESAMPLING = setting("systematic", "How the particles that survive are chosen.")
 
 RESAMPLE_BELOW = 0.5  # effective sample size, as a share of the particles
 LOWEST_LOG_WEIGHT = f32(-40)  # no particle dies for good, and no product of weights is a slow denormal
@@ -31,9 +41,22 @@ def cloud(particles: int) -> np.dtype:
     return layout_of({"ess": "f8", "log_weights": ("f4", (particles,))})
 
 
-def workspace(particles: int) -> np.dtype:
+def workspace(particles: int, resampling: Resampling = "systematic") -> np.dtype:
+    """A field's name carries the scheme, so that only that one is compiled."""
     vectors = dict.fromkeys(("score", "weights", "spare"), ("f4", (particles,)))
-    return layout_of(vectors | {"ancestors": ("u4", (particles,))})
+    return layout_of(vectors | {"ancestors": ("u4", (particles,)), resampling: "u1"})
+
+
+def choose_ancestors(work: Record, uniform: float) -> None:
+    """work.ancestors ∝ work.weights, by the workspace's scheme. For kernels only."""
+    raise TypeError("choose_ancestors runs only in compiled code")
+
+
+@overload(choose_ancestors, jit_options={"pipeline_class": KernelCompiler, **OPTIONS}, strict=False)
+def _scheme_of(work: Any, uniform: Any) -> Any:
+    schemes = (systematic, stratified, residual, multinomial)
+    scheme = next(scheme for scheme in schemes if scheme.__name__ in work.fields)
+    return lambda work, uniform: scheme(work.weights, uniform, work.ancestors)
 
 
 @kernel
@@ -79,7 +102,7 @@ def select(cloud: Record, work: Record, uniform: float) -> bool:
     if cloud.ess >= RESAMPLE_BELOW * len(cloud.log_weights):
         return False
     _normalise(cloud.log_weights, work.weights)
-    systematic(work.weights, uniform, work.ancestors)
+    choose_ancestors(work, uniform)
     equalise(cloud)
     return True
 
@@ -96,7 +119,7 @@ def select_ahead(cloud: Record, work: Record, uniform: float) -> bool:
     log_total, ess = _normalise(work.spare, work.weights)
     if ess >= RESAMPLE_BELOW * n:
         return False
-    systematic(work.weights, uniform, work.ancestors)
+    choose_ancestors(work, uniform)
     for i in range(n):
         cloud.log_weights[i] = log_total - math.log(n) - work.score[work.ancestors[i]]
     return True

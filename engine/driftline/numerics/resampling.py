@@ -1,13 +1,17 @@
-"""Choosing which particles survive."""
+"""Choosing which particles survive.
+
+Each scheme takes weights (n,) that sum to about 1 and one uniform draw, and writes ancestors (n,)
+in order, with n·w copies of a particle on average. Those that need more draws seed them with that one.
+"""
 
 from driftline.numerics.jit import Array, kernel
+from driftline.numerics.random import uniform
 
 
 @kernel
 def systematic(weights: Array, offset: float, ancestors: Array) -> None:
     """Ancestor j is the particle whose cumulative weight first passes (j + 1 − offset)/n.
 
-    weights (n,) sum to about 1; offset is in (0, 1); ancestors (n,) is written.
     Marking where each particle's copies start, then filling the gaps, avoids the unpredictable
     branch of the usual merge.
     """
@@ -21,6 +25,54 @@ def systematic(weights: Array, offset: float, ancestors: Array) -> None:
         position += weights[i] * n
     for j in range(1, n):
         ancestors[j] = max(ancestors[j], ancestors[j - 1])
+
+
+@kernel
+def stratified(weights: Array, draw: float, ancestors: Array) -> None:
+    """Like `systematic`, with a fresh offset for each ancestor (Kitagawa 1996)."""
+    n, seed, total = len(weights), int(draw * 2**32), 0.0
+    for weight in weights:
+        total += weight
+    i, reached = 0, float(weights[0])
+    for j in range(n):
+        point = (j + uniform(seed, 0, 0, j)) * total / n
+        while reached < point and i < n - 1:
+            i += 1
+            reached += weights[i]
+        ancestors[j] = i
+
+
+@kernel
+def multinomial(weights: Array, draw: float, ancestors: Array) -> None:
+    """n independent draws."""
+    _keep_and_draw(weights, draw, ancestors, False)
+
+
+@kernel
+def residual(weights: Array, draw: float, ancestors: Array) -> None:
+    """⌊n·w⌋ copies for certain, and the rest drawn in proportion to what is left (Liu and Chen 1998)."""
+    _keep_and_draw(weights, draw, ancestors, True)
+
+
+@kernel
+def _keep_and_draw(weights: Array, draw: float, ancestors: Array, keep_whole: bool) -> None:
+    """The draws come already sorted: the largest of k uniforms is a uniform to the power 1/k."""
+    n, seed = len(weights), int(draw * 2**32)
+    draws, rest = n, 0.0
+    for weight in weights:
+        whole = int(weight * n) * keep_whole
+        draws, rest = draws - whole, rest + (weight * n - whole)
+    point = rest * uniform(seed, 0, 0, draws) ** (1 / max(draws, 1))
+    filled = 0
+    for i in range(n):
+        copies = int(weights[i] * n) * keep_whole
+        rest -= weights[i] * n - copies
+        while draws > 0 and (point > rest or i == n - 1):
+            copies, draws = copies + 1, draws - 1
+            point *= uniform(seed, 0, 0, draws) ** (1 / max(draws, 1))
+        for _ in range(min(copies, n - filled)):
+            ancestors[filled] = i
+            filled += 1
 
 
 @kernel
