@@ -33,7 +33,7 @@ def _positive_duration(value: object) -> timedelta:
     return duration
 
 
-def _readable_file(value: object, info: ValidationInfo) -> Path:
+def readable_file(value: object, info: ValidationInfo) -> Path:
     # The message names the file, so it must not be a key or a token pasted in place of its path.
     if not isinstance(value, str) or not re.fullmatch(r"(?!.*-----)[^\0\n]+", value) or _long_name(value):
         raise ValueError("should be the path of a file, not its contents")
@@ -49,7 +49,7 @@ def _long_name(path: str) -> bool:
     return any(len(part) > 255 for part in path.split("/"))
 
 
-ReadableFile = Annotated[Path, BeforeValidator(_readable_file)]
+ReadableFile = Annotated[Path, BeforeValidator(readable_file)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
 PositiveDuration = Annotated[timedelta, BeforeValidator(_positive_duration)]
 

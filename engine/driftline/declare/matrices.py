@@ -10,7 +10,7 @@ from driftline.numerics.jit import Array
 LARGEST_DIMENSION = 64
 
 
-def listed(value: object) -> object:
+def listed(value: object) -> list[object]:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     return list(value) if isinstance(value, list | tuple) else [value]
 
@@ -18,7 +18,6 @@ def listed(value: object) -> object:
 def _nested(value: object) -> object:
     """A number is 1 × 1, and a flat list is one row."""
     rows = listed(value)
-    assert isinstance(rows, list)
     return rows if any(isinstance(row, list | tuple | np.ndarray) for row in rows) else [rows]
 
 
@@ -44,6 +43,14 @@ def as_matrix(name: str, rows: list[list[float]], height: int, width: int) -> Ar
         found = f"{len(rows)} × {' or '.join(map(str, widths))}"
         raise ValueError(f"{name}: should be {height} × {width}, not {found}")
     return np.array(rows, float)
+
+
+def as_chain(name: str, rows: list[list[float]], size: int) -> Array:
+    """The transition matrix of a Markov chain."""
+    chain = as_matrix(name, rows, size, size)
+    if chain.min() < 0 or np.abs(chain.sum(axis=1) - 1).max() > 1e-6:
+        raise ValueError(f"{name}: each row should be probabilities that add up to 1")
+    return chain
 
 
 def as_covariance(name: str, rows: list[list[float]], size: int) -> Array:

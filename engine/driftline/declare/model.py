@@ -4,7 +4,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -121,6 +121,15 @@ class Model(Settings):
     def refusals(self) -> dict[int, str]:
         """Messages by the positive code with which the kernel refuses a reading, state untouched."""
         return {}
+
+    def for_key(self, parameters: Mapping[str, Any]) -> Self:
+        """This model with one key's own parameters. Raises ConfigError.
+
+        They come from the input or a snapshot. A model with a setting that opens a file or runs
+        code must refuse that setting here, before anything is parsed.
+        """
+        given = {name: getattr(self, name) for name in self.model_fields_set}
+        return self.parse(given | dict(parameters), "params")
 
     def warmup(self) -> int:
         """How many observations a key must have scored before its estimates may raise alerts."""

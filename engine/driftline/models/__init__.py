@@ -8,6 +8,7 @@ import importlib
 import pkgutil
 from collections.abc import Mapping
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
 from driftline.declare import Model
@@ -37,5 +38,5 @@ def model_class(name: str) -> type[Model]:
     raise ConfigError(f"there is no model {name!r}; {suggest(name, model_names())}")
 
 
-def create_model(name: str, parameters: Mapping[str, Any], where: str = "") -> Model:
-    return model_class(name).parse(parameters, where or name)
+def create_model(name: str, parameters: Mapping[str, Any], where: str = "", folder: Path = Path()) -> Model:
+    return model_class(name).parse(parameters, where or name, folder)

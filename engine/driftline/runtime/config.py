@@ -196,7 +196,9 @@ def _plan(
     with _prefixed(f"{where}: "):
         model_class(config.model)
         connector = _connector_class(name)
-    model = create_model(config.model, config.params, f"{where}.params")
+    model = create_model(config.model, config.params, f"{where}.params", folder)
+    with _prefixed(f"{where}: "):
+        model.kernel()  # finds a user's function that cannot be compiled
     check_input_names(model, config, f"{where}: ")
     rules = resolve_rules(model, config.rules, f"{where}.rules")
     settings = connector.settings_type.parse(tables.get(name, {}), name, folder)

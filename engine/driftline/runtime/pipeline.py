@@ -77,8 +77,7 @@ class Pipeline:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""
         if not parameters:
             return None
-        given = {name: getattr(self.model, name) for name in self.model.model_fields_set}
-        model = type(self.model).parse(given | dict(parameters), "params")
+        model = self.model.for_key(parameters)
         fixed = ("step", "seed", "input_columns", "output_columns")
         if any(
             getattr(model, name, 0) != getattr(self.model, name, 0) for name in fixed
