@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 from driftline import Filter
 from driftline.models import create_model
@@ -15,32 +15,45 @@ def simulated_returns(steps, seed=0, **changes):
     return np.diff(np.log(model.simulate(steps + 1, np.random.default_rng(seed)).readings["price"]))
 
 
-def grid_filter(returns, rho):
+def shock_law(skew):
+    """The density and distribution of a two-piece normal, standardised by quadrature."""
+    x = np.linspace(-16, 16, 64_001)
+    density = stats.norm.pdf(x / (1 + skew * np.sign(x)))
+    mean = np.average(x, weights=density)
+    sd = np.sqrt(np.average((x - mean) ** 2, weights=density))
+    mass = integrate.cumulative_trapezoid(density, x, initial=0)
+    return (lambda z: sd * np.interp(mean + sd * z, x, density)), (
+        lambda z: np.interp(mean + sd * z, x, mass)
+    )
+
+
+def grid_filter(returns, rho, skew):
     """The exact filter on 400 values of h: rows of loglik, volatility, its sd and the 1% quantile."""
     mu, phi, sigma, drift = 2 * np.log(0.02), 0.95, 0.3, 0.001
     h = np.linspace(mu - 6, mu + 6, 400)
     sd, predicted, rows = np.exp(h / 2), stats.norm.pdf(h, mu, sigma / np.sqrt(1 - phi**2)), []
     predicted /= predicted.sum()
+    pdf, cdf = shock_law(skew)
     for r in returns:
-        joint = predicted if np.isnan(r) else predicted * stats.norm.pdf(r, drift, sd)
+        joint = predicted if np.isnan(r) else predicted * pdf((r - drift) / sd) / sd
         posterior = joint / joint.sum()
         shock, spread = (0, sigma) if np.isnan(r) else ((r - drift) / sd, sigma * np.sqrt(1 - rho**2))
         predicted = stats.norm.pdf(h[:, None], mu + phi * (h - mu) + sigma * rho * shock, spread) @ posterior
         predicted /= predicted.sum()
-        quantile = optimize.brentq(lambda x, p=predicted: p @ stats.norm.cdf(x, drift, sd) - 0.01, -1, 0)
+        quantile = optimize.brentq(lambda x, p=predicted: p @ cdf((x - drift) / sd) - 0.01, -1, 0)
         mean = posterior @ sd
         rows.append((np.log(joint.sum()), mean, np.sqrt(posterior @ (sd - mean) ** 2), quantile))
     return np.array(rows).T
 
 
 @pytest.mark.parametrize("kind", ["bootstrap", "auxiliary"])
-@pytest.mark.parametrize("leverage", [True, False])
-def test_likelihood_and_moments_match_a_dense_grid(kind, leverage):
+@pytest.mark.parametrize(("leverage", "skew"), [(True, 0), (False, 0), (False, -0.25)])
+def test_likelihood_and_moments_match_a_dense_grid(kind, leverage, skew):
     returns, runs = simulated_returns(150), 200
     returns[[40, 41, 90]] = np.nan
-    loglik, volatility, spread, quantile = grid_filter(returns, TRUTH["rho"] * leverage)
+    loglik, volatility, spread, quantile = grid_filter(returns, TRUTH["rho"] * leverage, skew)
     table = {"key": np.repeat(np.arange(runs), 150), "log_return": np.tile(returns, runs)}
-    result = Filter("volatility", **FIXED, filter=kind, leverage=leverage).run(table)
+    result = Filter("volatility", **FIXED, filter=kind, leverage=leverage, skew=skew).run(table)
     ours = {name: column.reshape(runs, 150) for name, column in result.estimates.items()}
     ratios = np.exp(np.nansum(ours["loglik"], axis=1) - loglik.sum())  # unbiased for 1
     assert stats.sem(ratios) < 0.04
@@ -80,6 +93,32 @@ def test_parameters_are_learned_with_their_spread(learner):
     assert np.nanmean(known["loglik"] - result["loglik"]) < 0.015
 
 
+def test_residuals_are_standard_normal_under_the_truth():
+    result = Filter("volatility", **FIXED, skew=-0.3).run({"log_return": simulated_returns(5000, skew=-0.3)})
+    assert stats.kstest(result["residual"][1:], "norm").pvalue > 0.01
+
+
+def test_a_skew_is_learned():
+    result = Filter("volatility").run({"log_return": simulated_returns(6000, skew=-0.25)})
+    assert result["skew"][3000:].mean() == pytest.approx(-0.25, abs=0.06)
+
+
+def test_the_default_keeps_learning_after_a_long_stream():
+    later = TRUTH | {
+        "long_run_volatility": 0.002,
+        "persistence": 0.9,
+        "vol_of_vol": 0.15,
+        "rho": 0.0,
+        "drift": 0.0,
+    }
+    live, returns = Filter("volatility"), simulated_returns(10_000, **later)
+    live.run({"log_return": simulated_returns(40_000)})
+    learned = live.run({"log_return": returns})
+    known = Filter("volatility", **FIXED | later).run({"log_return": returns})
+    assert (known["loglik"] - learned["loglik"])[5000:].mean() < 0.01
+    assert learned["long_run_volatility"][-1] == pytest.approx(0.002, rel=0.2)
+
+
 def test_without_leverage_rho_stays_zero():
     result = Filter("volatility", leverage=False).run({"log_return": simulated_returns(300)})
     assert not result["rho"][10:].any()
@@ -103,12 +142,14 @@ def test_prices_give_the_same_as_their_log_returns():
     np.testing.assert_allclose(by_price["loglik"], by_return["loglik"], atol=1e-3)
 
 
-@pytest.mark.parametrize("trouble", ["zeros", "wild", "new scale"])
+@pytest.mark.parametrize("trouble", ["zeros", "stuck", "wild", "new scale"])
 def test_trouble_does_no_lasting_harm(trouble):
     clean = simulated_returns(3000)
     damaged = clean.copy()
     if trouble == "zeros":
         damaged[500:1500] = 0
+    elif trouble == "stuck":
+        damaged[500:1500] = 0.003
     elif trouble == "wild":
         damaged[1499] = 2e4
     else:
@@ -119,6 +160,7 @@ def test_trouble_does_no_lasting_harm(trouble):
     assert after > before - 0.02
 
 
-def test_the_sp500_scores_at_least_garch_t_in_hindsight(data):
+def test_the_sp500_scores_at_least_gjr_garch_t_in_hindsight(data):
     result = Filter("volatility").run(pd.read_csv(data / "markets/sp500_daily.csv"), map={"price": "close"})
-    assert result["loglik"][501:].mean() >= 3.279
+    assert result["loglik"][501:].mean() >= 3.296
+    assert 0.007 < np.mean(result["log_return"][501:] < result["forecast_q01"][500:-1]) < 0.016

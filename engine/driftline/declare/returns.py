@@ -21,7 +21,8 @@ FEED = np.dtype(
         ("price", "f8"),  # the last one; 0 before the first
         ("since_price", "f8"),  # steps
         ("carried", "f8"),  # returns that took no time
-        ("zeros", "i8"),  # returns of exactly 0, in a row
+        ("last", "f8"),  # return
+        ("zeros", "i8"),  # returns in a row that were 0 or repeated the last, as a stuck feed's are
         ("wild", "i8"),  # returns far beyond every particle, in a row
         ("count", "i8"),
         ("mean_square", "f8"),
@@ -51,7 +52,8 @@ def next_return(feed: Record, reading: Record, dt: float) -> tuple[float, float]
         feed.carried += value
         return math.nan, 1.0
     value, feed.carried = value + feed.carried, 0.0
-    feed.zeros = feed.zeros + 1 if value == 0 else 0
+    feed.zeros = feed.zeros + 1 if value == 0 or value == feed.last else 0
+    feed.last = value
     return value, span
 
 

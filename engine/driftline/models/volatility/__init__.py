@@ -1,7 +1,9 @@
 """Stochastic volatility with leverage.
 
     return = drift + exp(h/2)·ε
-    h' = μ + φ·(h − μ) + σ·(ρ·ε + √(1 − ρ²)·η)        ε, η ~ N(0, 1)
+    h' = μ + φ·(h − μ) + σ·(ρ·ε + √(1 − ρ²)·η)        η ~ N(0, 1)
+
+ε has mean 0 and variance 1, and is normal but for its skew.
 
 `dynamics` holds the particle loops, and `learners` the ways to treat the parameters.
 """
@@ -11,10 +13,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation, returns
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
 from driftline.models.volatility import dynamics, learners
+from driftline.numerics import skewed
 from driftline.settings import setting
 
 LEARNED = {
@@ -23,6 +26,7 @@ LEARNED = {
     "vol_of_vol": "σ",
     "rho": "ρ",
     "drift": "the mean return per step",
+    "skew": "the lean of ε",
 }
 
 
@@ -36,7 +40,7 @@ class Volatility(Model):
     )
 
     learning: Literal["liu_west", "storvik", "none"] = setting(
-        "liu_west", "How the five parameters below are learned. When they are, each sets its prior's centre."
+        "liu_west", "How the six parameters below are learned. When they are, each sets its prior's centre."
     )
     long_run_volatility: float | None = setting(
         None,
@@ -53,8 +57,12 @@ class Volatility(Model):
     drift: float = setting(
         0.0, "The mean return. Storvik does not learn it.", "fraction per step", ge=-1, le=1
     )
+    skew: float = setting(
+        0.0, "Below 0, falls are larger than rises. Storvik does not learn it.", ge=-0.6, le=0.6
+    )
     leverage: bool = setting(True, "False fixes ρ at 0.")
     filter: Literal["bootstrap", "auxiliary"] = setting("bootstrap", "The particle filter.")
+    resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
     seed: int = setting(0, "With the key, this fixes all random numbers.")
 
@@ -75,6 +83,7 @@ class Volatility(Model):
             Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
             Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
             Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
+            RESIDUAL,
             Output("ess", "Effective sample size.", "particles"),
             *(parameters if learned else ()),
         )
@@ -103,21 +112,26 @@ class Volatility(Model):
             "sigma": self.vol_of_vol,
             "rho": rho,
             "drift": self.drift,
+            "skew": self.skew,
             "leverage": self.leverage,
             "auxiliary": self.filter == "auxiliary",
             "quantiles": dynamics.quantile_table(),
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
-            "next_h": "f8",
-            "next_h_sd": "f8",
+            **dict.fromkeys(("next_h", "next_h_sd", "next_drift", "next_skew"), "f8"),
             "cloud": particle.cloud(n),
             "h": vector,
             "shock": vector,
         }
-        work: dict[str, Any] = {"cloud": particle.workspace(n), "noise": vector, "over": theta}
+        work: dict[str, Any] = {
+            "cloud": particle.workspace(n, self.resampling),
+            "noise": vector,
+            "over": theta,
+        }
         if self.learning == "liu_west":
             work["jitter"] = liu_west.workspace(dynamics.PARAMETERS, n)
+            work["floors"] = ("f8", (dynamics.PARAMETERS,))
             constants["floors"] = learners.spread_floors(self.leverage)
             return Kernel(learners.step_liu_west, constants, state | {"theta": theta}, work)
         if self.learning == "storvik":
@@ -129,7 +143,7 @@ class Volatility(Model):
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         phi, sigma, rho = self.persistence, self.vol_of_vol, self.rho * self.leverage
-        shocks, noise = rng.standard_normal((2, steps))
+        shocks, noise = skewed.sample(rng, self.skew, steps), rng.standard_normal(steps)
         moves = sigma * (rho * shocks + math.sqrt(1 - rho**2) * noise)
         h = np.full(steps, rng.normal(0, sigma / math.sqrt(1 - phi**2)))
         for t in range(1, steps):

@@ -1,7 +1,7 @@
 """The particle loops of the volatility model.
 
 A particle is its log variance `h` and the standardised return `shock` that it last saw, both
-(n,) float32. `theta` holds μ, φ, σ, ρ and drift: (5, n) per particle, or a tuple for all.
+(n,) float32. `theta` holds μ, φ, σ, ρ, drift and skew: (6, n) per particle, or a tuple for all.
 """
 
 import functools
@@ -12,7 +12,8 @@ from numpy import float32 as f32
 
 from driftline.declare import Tick, returns
 from driftline.filters import particle
-from driftline.numerics.distributions import LOG_2PI, deviate_with_tail, normal_logpdf
+from driftline.numerics import skewed
+from driftline.numerics.distributions import LOG_2PI, deviate_between
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
 from driftline.numerics.random import fill_normal, uniform
@@ -20,33 +21,50 @@ from driftline.numerics.resampling import gather
 
 Theta = Array | tuple[Float, ...]
 
-PARAMETERS = 5
-MU, PHI, SIGMA, RHO, DRIFT = range(PARAMETERS)
+PARAMETERS = 6
+MU, PHI, SIGMA, RHO, DRIFT, SKEW = range(PARAMETERS)
 # Purposes of random draws. LEARNING and the numbers after it belong to the learners.
 SELECT, MOVE, UNSEEN_SHOCK, START, LEARNING = range(5)
 
 WILD = 8.0  # a return is learned from as at most this many of the highest particle's deviations
 WILD_PATIENCE = 3  # this many in a row mean a new scale, and the key starts again
-STALE_AFTER = 3  # zero returns in a row; more would drive h towards −∞
+STALE_AFTER = 3  # zero or repeated returns in a row; more would drive h towards −∞
 LARGEST_SHOCK = f32(6)
 H_LIMIT = f32(60)
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 NODE_WEIGHTS /= NODE_WEIGHTS.sum()
-SPREADS = np.linspace(0, 4, 81)
+SPREADS = np.linspace(0, 4, 41)
+SKEWS = np.array([-0.4, 0, 0.4])
 
 
 @functools.cache
 def quantile_table() -> Array:
-    """log(−q) for the 1% quantile q of exp(s·Z/2)·ε, at each s in SPREADS."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    scales = np.exp(np.outer(SPREADS, nodes) / 2)
-    erfc = np.vectorize(math.erfc)
-    low, high = np.zeros_like(SPREADS), np.full_like(SPREADS, 8.0)
-    for _ in range(20):
-        middle = (low + high) / 2
-        tail = erfc(np.exp(middle)[:, None] / scales / math.sqrt(2)) @ weights / weights.sum() / 2
-        low, high = np.where(tail > 0.01, middle, low), np.where(tail > 0.01, high, middle)
-    return low
+    """(3, 41): log(−q) for the 1% quantile q of exp(s·Z/2)·ε, at each of SKEWS and each s in SPREADS."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    shrink = np.exp(-np.outer(SPREADS, nodes) / 2)
+    values = -np.geomspace(1e-3, 20, 400)[::-1]
+    table = []
+    for skew in SKEWS:
+        log_tails = np.log([skewed.below(value, skew) + 1e-300 for value in values.tolist()])
+        low, high = np.zeros_like(SPREADS), np.full_like(SPREADS, 8.0)
+        for _ in range(20):
+            middle = (low + high) / 2
+            tails = np.exp(np.interp(-np.exp(middle)[:, None] * shrink, values, log_tails))
+            too_near = tails @ weights / weights.sum() > 0.01
+            low, high = np.where(too_near, middle, low), np.where(too_near, high, middle)
+        table.append(low)
+    return np.array(table)
+
+
+@kernel
+def _log_depth(table: Array, spread: float, skew: float) -> float:
+    """Read `quantile_table`: along a line in the spread, and a parabola in the skew."""
+    position = min(spread / SPREADS[1], len(SPREADS) - 1.001)
+    j, u = int(position), skew / SKEWS[2]
+    shares, total = (u * (u - 1) / 2, 1 - u * u, u * (u + 1) / 2), 0.0
+    for k in range(3):
+        total += shares[k] * (table[k, j] + (position - j) * (table[k, j + 1] - table[k, j]))
+    return total
 
 
 @kernel
@@ -138,14 +156,15 @@ def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> flo
     """The slow way, in float64, for a return that `observe` will not take at face value."""
     total = -math.inf
     for i in range(len(state.h)):
-        density = normal_logpdf(value - _of(theta, DRIFT, i) * span, math.exp(float(state.h[i])) * span)
+        error, variance = value - _of(theta, DRIFT, i) * span, math.exp(float(state.h[i])) * span
+        density = skewed.logpdf(error, variance, _of(theta, SKEW, i))
         total = np.logaddexp(total, state.cloud.log_weights[i] + density)
     return total
 
 
 @kernel
 def observe(state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick) -> float:
-    """Weigh the particles by N(value; drift·span, exp(h)·span), and return its log density."""
+    """Weigh the particles by the density of value = drift·span + √(exp(h)·span)·ε, and return its log."""
     h, score, root = state.h, work.cloud.score, math.sqrt(span)
     stale = state.feed.zeros > STALE_AFTER
     if math.isnan(value) or stale:
@@ -163,32 +182,33 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
     scaled = f32(clamp(value / root, -limit, limit))
     for i in range(len(h)):
         z = clamp((scaled - _of(theta, DRIFT, i) * f32(root)) * exp32(-HALF * h[i]), f32(-1e4), f32(1e4))
-        score[i] = -HALF * (h[i] + z * z)
+        score[i] = skewed.log_shape(z, _of(theta, SKEW, i)) - HALF * h[i]
         state.shock[i] = clamp(z, -LARGEST_SHOCK, LARGEST_SHOCK)
     loglik = particle.weigh(state.cloud, work.cloud) - 0.5 * LOG_2PI - math.log(root)
     return exact if wild else loglik
 
 
 @kernel
-def surprise(mean: float, sd: float, value: float) -> float:
-    """The normal deviate as rare as |value|, for a return of mean 0 whose h is N(mean, sd²)."""
-    tail = 0.0
+def residual(state: Record, value: float, span: float) -> float:
+    """The normal deviate with as much below it as the forecast had below this return."""
+    error, tail = (value - state.next_drift * span) / math.sqrt(span), 0.0
+    side = 1.0 if error < 0 else -1.0
     for k in range(len(NODES)):
-        tail += NODE_WEIGHTS[k] * math.erfc(
-            abs(value) * math.exp(-0.5 * (mean + sd * NODES[k])) / math.sqrt(2)
-        )
-    return deviate_with_tail(math.log(max(tail, 1e-300)))
+        shock = error * math.exp(-0.5 * (state.next_h + state.next_h_sd * NODES[k]))
+        tail += NODE_WEIGHTS[k] * skewed.below(side * shock, side * state.next_skew)
+    return side * deviate_between(tail, 1 - tail)
 
 
 @summing_kernel
-def _look_ahead(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float]:
-    """expected ← each particle's next h. Returns the variance to add to that, and the mean drift."""
-    variance, drift = f32(0), f32(0)
+def _look_ahead(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float, float]:
+    """expected ← each particle's next h. Returns the variance to add to that, the mean drift and skew."""
+    variance, drift, skew = f32(0), f32(0), f32(0)
     for i in range(len(weights)):
         expected[i] = _expected(theta, i, state.h[i], state.shock[i])
         variance += weights[i] * _free_variance(theta, i)
         drift += weights[i] * _of(theta, DRIFT, i)
-    return float(variance), float(drift)
+        skew += weights[i] * _of(theta, SKEW, i)
+    return float(variance), float(drift), float(skew)
 
 
 @kernel
@@ -200,12 +220,10 @@ def publish(c: Record, state: Record, work: Record, theta: Theta, out: Record) -
     out.volatility, out.volatility_sd = particle.moments(values, weights)
     out.volatility_ratio = returns.ratio_to_usual(state.feed, out.volatility)
     out.ess = state.cloud.ess
-    added, drift = _look_ahead(state, theta, weights, values)
+    added, state.next_drift, state.next_skew = _look_ahead(state, theta, weights, values)
     mean, sd = particle.moments(values, weights)
     variance = sd * sd + added
-    position = min(math.sqrt(variance) / SPREADS[1], len(SPREADS) - 1.001)
-    below = int(position)
-    log_depth = c.quantiles[below] + (position - below) * (c.quantiles[below + 1] - c.quantiles[below])
     state.next_h, state.next_h_sd = mean, math.sqrt(variance)
     out.forecast_volatility = math.exp(mean / 2 + variance / 4)
-    out.forecast_q01 = drift - math.exp(mean / 2 + log_depth)
+    depth = math.exp(mean / 2 + _log_depth(c.quantiles, state.next_h_sd, state.next_skew))
+    out.forecast_q01 = state.next_drift - depth

@@ -9,22 +9,24 @@ from driftline.declare import BROKEN, OK, Tick, returns
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
 from driftline.models.volatility import dynamics
-from driftline.models.volatility.dynamics import DRIFT, LEARNING, MU, PARAMETERS, PHI, RHO, SIGMA, Theta
+from driftline.models.volatility.dynamics import DRIFT, LEARNING, MU, PARAMETERS, PHI, RHO, SIGMA, SKEW, Theta
 from driftline.numerics.elementary import ONE, atanh32, clamp, exp32, log32, tanh32
-from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
 from driftline.numerics.matrices import copy_vector, fill
 from driftline.numerics.random import fill_normal
 from driftline.numerics.resampling import gather_rows
 
-# Liu-West works on μ, logit φ, log σ, atanh ρ, and drift in units of the first returns' size.
-PRIOR_SPREADS = np.array([1.0, 0.8, 0.5, 0.5, 0.05])
-SPREAD_FLOORS = np.array([0.25, 0.25, 0.12, 0.12, 0.015])
+# Liu-West works on μ, logit φ, log σ, atanh ρ, drift in units of the usual volatility, and skew.
+PRIOR_SPREADS = np.array([1.0, 0.8, 0.5, 0.5, 0.05, 0.12])
+SPREAD_FLOORS = np.array([0.15, 0.35, 0.14, 0.12, 0.018, 0.045])
+MU_MEMORY, WIDEST_MU_FLOOR = 500, 2.0
+LARGEST_SKEW = f32(0.6)
 STORVIK_PRIOR_DOF = 10.0
 LONGEST_REGRESSION_STEP = 5.0  # Storvik's regression is an Euler step, which fails over long gaps
 
 
 def spread_floors(leverage: bool) -> Array:
-    return SPREAD_FLOORS * [1, 1, 1, leverage, 1]
+    return SPREAD_FLOORS * [1, 1, 1, leverage, 1, 1]
 
 
 def storvik_prior(phi: float, sigma: float, rho: float) -> Array:
@@ -38,7 +40,7 @@ def step_fixed(c: Record, state: Record, work: Record, reading: Record, tick: Ti
     value, span = returns.next_return(state.feed, reading, tick.dt)
     if _seeding(c, state.feed, value, span, out):
         return OK
-    theta = (f32(_centre(c, state)), f32(c.phi), f32(c.sigma), f32(c.rho), f32(c.drift))
+    theta = (f32(_centre(c, state)), f32(c.phi), f32(c.sigma), f32(c.rho), f32(c.drift), f32(c.skew))
     if not state.feed.running:
         dynamics.start(state, _centre(c, state), _stationary_sd(c), tick)
     dynamics.resample(c, state, work, theta, value, span, tick)
@@ -50,14 +52,16 @@ def step_liu_west(c: Record, state: Record, work: Record, reading: Record, tick:
     value, span = returns.next_return(state.feed, reading, tick.dt)
     if _seeding(c, state.feed, value, span, out):
         return OK
-    theta, unit = state.theta, math.exp(_centre(c, state) / 2)
+    theta = state.theta
     if not state.feed.running:
         dynamics.start(state, _centre(c, state), _stationary_sd(c), tick)
-        _draw_prior(c, theta, unit, tick)
+        _draw_prior(c, theta, math.exp(_centre(c, state) / 2), tick)
     elif dynamics.resample(c, state, work, theta, value, span, tick):
         gather_rows(theta, work.cloud.ancestors, work.cloud.spare)
+        unit = math.exp(state.feed.usual)
         _unconstrain(theta, unit)
-        liu_west.jitter(theta, c.floors, work.jitter, tick.stream, tick.step, LEARNING)
+        _set_floors(c, theta, work.floors)
+        liu_west.jitter(theta, work.floors, work.jitter, tick.stream, tick.step, LEARNING)
         _constrain(theta, unit, c.leverage)
     status = _advance(c, state, work, theta, value, span, tick, out)
     _publish_parameters(theta, work, out)
@@ -117,7 +121,8 @@ def _advance(
     c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick, out: Record
 ) -> int:
     if state.feed.running and not math.isnan(value):
-        out.surprise = dynamics.surprise(state.next_h, state.next_h_sd, value / math.sqrt(span))
+        out.residual = dynamics.residual(state, value, span)
+        out.surprise = abs(out.residual)
     dynamics.move(state, work, theta, tick)
     out.loglik = dynamics.observe(state, work, theta, value, span, tick)
     dynamics.publish(c, state, work, theta, out)
@@ -141,12 +146,30 @@ def _draw_prior(c: Record, theta: Array, unit: float, tick: Tick) -> None:
         math.log(c.sigma),
         math.atanh(c.rho),
         c.drift / unit,
+        c.skew,
     )
     for k in range(PARAMETERS):
         fill_normal(theta[k], tick.stream, tick.step, LEARNING + k)
         for i in range(theta.shape[1]):
             theta[k, i] = centres[k] + PRIOR_SPREADS[k] * theta[k, i]
     _constrain(theta, unit, c.leverage)
+
+
+@summing_kernel
+def _set_floors(c: Record, theta: Array, floors: Array) -> None:
+    """floors ← c.floors, but for two parameters whose precision depends on how far h wanders.
+
+    μ's is the error of a mean of h: were it fixed, a wrong μ would drive φ towards 1, where the data
+    no longer correct μ. The drift is seen best in the calmest spells.
+    """
+    logit_phi, log_sigma = f32(0), f32(0)
+    for i in range(theta.shape[1]):
+        logit_phi += theta[PHI, i]
+        log_sigma += theta[SIGMA, i]
+    phi, sigma = 1 / (1 + math.exp(-logit_phi / theta.shape[1])), math.exp(log_sigma / theta.shape[1])
+    copy_vector(c.floors, floors)
+    floors[MU] = clamp(sigma / (1 - phi) / math.sqrt(MU_MEMORY), c.floors[MU], WIDEST_MU_FLOOR)
+    floors[DRIFT] *= math.exp(-min(sigma**2 / (1 - phi**2), 8) / 4)
 
 
 @kernel
@@ -165,6 +188,7 @@ def _constrain(theta: Array, unit: float, leverage: bool) -> None:
         theta[SIGMA, i] = exp32(clamp(theta[SIGMA, i], f32(-5), ONE))
         theta[RHO, i] = tanh32(clamp(theta[RHO, i], f32(-2), f32(2))) * f32(leverage)
         theta[DRIFT, i] *= f32(unit)
+        theta[SKEW, i] = clamp(theta[SKEW, i], -LARGEST_SKEW, LARGEST_SKEW)
 
 
 @kernel
@@ -183,7 +207,7 @@ def _draw_posterior(c: Record, state: Record, theta: Array, tick: Tick) -> None:
             sigma,
             clamp(tied / sigma, -f32(0.99), f32(0.99)),
         )
-        theta[DRIFT, i] = c.drift
+        theta[DRIFT, i], theta[SKEW, i] = c.drift, c.skew
 
 
 @kernel
