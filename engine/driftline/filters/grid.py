@@ -69,7 +69,8 @@ def _widen(weights: Array, means: Array, sds: Array, spacing: float) -> None:
         if weights[j] > 0:
             gap = min(abs(means[j] - means[max(j - 1, 0)]), abs(means[min(j + 1, last)] - means[j]))
             wider = max(sds[j], NARROWEST * (gap if spacing < gap < math.inf else spacing))
-            centre, added = centre + weights[j] * means[j], added + weights[j] * (wider**2 - sds[j] ** 2)
+            centre += weights[j] * means[j]
+            added += weights[j] * (wider - sds[j]) * (wider + sds[j])
             sds[j] = wider
     for j in range(last + 1):
         if weights[j] > 0:
