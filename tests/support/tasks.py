@@ -1,11 +1,14 @@
 """A partition without a broker: its input is a list and its store a dict."""
 
+from pathlib import Path
+
 import msgpack
 
 from driftline.formats.records import Records
-from driftline.models import create_model
+from driftline.models import model_class
 from driftline.runtime.alerts import resolve_rules
 from driftline.runtime.config import PipelineConfig, Plan
+from driftline.runtime.parameter_file import load_model
 from driftline.runtime.task import Task
 
 
@@ -19,11 +22,12 @@ class Partition:
     def crash(self, **changes):
         """Forget all that was not committed, and restore, perhaps with other params, rules or settings."""
         self._chosen |= changes
-        model = create_model("level", self._chosen["params"])
+        stored = self._chosen["settings"].get("params_file")
+        model, by_key = load_model(model_class("level"), self._chosen["params"], stored and Path(stored))
         config = PipelineConfig.parse(
             {"name": "p", "model": "level", "input": "t"} | self._chosen["settings"]
         )
-        plan = Plan(config, model, resolve_rules(model, self._chosen["rules"]))
+        plan = Plan(config, model, resolve_rules(model, self._chosen["rules"]), by_key=by_key)
         self.task = Task(plan, config.fields, "msgpack", "msgpack")
         journal = self.task.journal
         journal.load(self.store.items())

@@ -20,6 +20,7 @@ def filter_file(
     map: options.Map = None,
     wide: options.Wide = None,
     parameters: options.Set = None,
+    params: options.Params = None,
     rule: Annotated[
         list[str] | None, typer.Option(metavar="TYPE.SETTING=VALUE", help="Change or add an alert rule.")
     ] = None,
@@ -38,9 +39,7 @@ def filter_file(
     ] = "1000y",
     timezone: options.Timezone = "UTC",
     time_unit: options.TimeUnit = "auto",
-    threads: Annotated[
-        int | None, typer.Option(min=1, max=1024, metavar="N", help="Default: one per core.")
-    ] = None,
+    threads: options.Threads = None,
 ) -> None:
     """Run a file through a model.
 
@@ -55,18 +54,20 @@ def filter_file(
     from driftline.formats.read_ahead import ReadAhead
     from driftline.formats.tables import as_records, read_rows
     from driftline.formats.text import TextSource
-    from driftline.models import create_model
+    from driftline.models import model_class
     from driftline.runtime.alerts import resolve_rules
     from driftline.runtime.config import PipelineConfig, Plan
+    from driftline.runtime.parameter_file import load_model
     from driftline.runtime.task import Task
 
-    chosen = create_model(model, options.typed_pairs("--set", parameters))
+    chosen, by_key = load_model(model_class(model), options.typed_pairs("--set", parameters), params)
     fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     check_input_names(chosen, fields)
     policies = {"reorder_window": reorder_window, "duplicates": duplicates, "max_future": max_future}
     config = PipelineConfig.parse({"name": "filter", "model": model, "input": file} | policies)
-    plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads)
+    plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads, by_key=by_key)
     task, summary = Task(plan, fields.after_renaming(), "json", "json"), Summary(chosen)
+    sources = (file, str(params or ""))
     for_a_person = sys.stdout.isatty() and "-" not in (output, alerts)
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(TextSource(file))
@@ -75,8 +76,8 @@ def filter_file(
         if (rows := next(batches, None)) is None:
             raise InputError(f"{source.name} has no rows")
         wanted = output is not None or not (for_a_person or alerts == "-")
-        estimate_file = stack.enter_context(writing(output, file, alerts)) if wanted else None
-        alert_file = stack.enter_context(writing(alerts, file)) if alerts else None
+        estimate_file = stack.enter_context(writing(output, *sources, alerts)) if wanted else None
+        alert_file = stack.enter_context(writing(alerts, *sources)) if alerts else None
         progress, rejections = stack.enter_context(progress_bar()), Rejections(source.name)
         bar = progress.add_task("Loading kernels; the first run compiles them", total=None)
         task.pipeline.compile()

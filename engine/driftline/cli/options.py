@@ -3,6 +3,7 @@
 import contextlib
 import json
 import tomllib
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -17,6 +18,10 @@ File = Annotated[
     str, typer.Argument(metavar="FILE", help="CSV or JSON Lines, gzipped or not; - for standard input.")
 ]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter.")]
+Params = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Parameters from `driftline fit`. --set wins over them.")
+]
+Threads = Annotated[int | None, typer.Option(min=1, max=1024, metavar="N", help="Default: one per core.")]
 Key = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column with each row's key.")]
 Time = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column with each row's time.")]
 Map = Annotated[

@@ -3,7 +3,7 @@
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -16,8 +16,10 @@ from driftline.errors import ConfigError
 from driftline.formats.decode import check_input_names
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, WireFormat
 from driftline.formats.text import encoding_of
-from driftline.models import create_model, model_class
+from driftline.models import model_class
 from driftline.runtime.alerts import resolve_rules
+from driftline.runtime.parameter_file import load_model
+from driftline.runtime.pipeline import KeyParameters
 from driftline.secret import Secret
 from driftline.settings import Duration, PositiveDuration, Settings, setting, suggest
 
@@ -42,6 +44,9 @@ class PipelineConfig(Fields):
     output_format: WireFormat | None = setting(None, "The encoding of Kafka output. Unset: `format`.")
     follow: bool = setting(False, "Keep reading a file as it grows.")
     params: dict[str, Any] = setting({}, "The model's parameters.")
+    params_file: str | None = setting(
+        None, "A file from `driftline fit`. `params` wins over it.", pattern=r"^[^\x00]+$"
+    )
     rules: dict[str, dict[str, Any]] = setting({}, "Alert rules to change or add, by alert type.")
     reorder_window: Duration = setting(
         timedelta(0), "Hold each key's observations this long, to sort them by time."
@@ -107,6 +112,7 @@ class Plan:
     connector: Any = None  # a runtime.connector.Connector class
     settings: Any = None  # its table
     folder: Path = Path()  # relative paths start here
+    by_key: KeyParameters = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -194,15 +200,16 @@ def _plan(
     config = PipelineConfig.parse(table, where)
     name = config.connector or ("kafka" if "kafka" in tables else "local")
     with _prefixed(f"{where}: "):
-        model_class(config.model)
+        kind = model_class(config.model)
         connector = _connector_class(name)
-    model = create_model(config.model, config.params, f"{where}.params", folder)
+    stored = folder / config.params_file if config.params_file else None
+    model, by_key = load_model(kind, config.params, stored, f"{where}.params", folder)
     with _prefixed(f"{where}: "):
         model.kernel()  # finds a user's function that cannot be compiled
     check_input_names(model, config, f"{where}: ")
     rules = resolve_rules(model, config.rules, f"{where}.rules")
     settings = connector.settings_type.parse(tables.get(name, {}), name, folder)
-    plan = Plan(config, model, rules, daemon.threads, connector, settings, folder)
+    plan = Plan(config, model, rules, daemon.threads, connector, settings, folder, by_key)
     with _prefixed(f"{where}."):
         connector(plan).check()
     return plan

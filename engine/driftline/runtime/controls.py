@@ -17,14 +17,14 @@ class Control(Settings):
     time: Any = setting(None, "Ignored.")
 
 
-def checked_control(pipeline: Pipeline, message: dict[str, Any], key_field: str | None) -> Control:
+def checked_control(pipeline: Pipeline, key: str, message: dict[str, Any], key_field: str | None) -> Control:
     """Raises ConfigError."""
     control = Control.parse(
         {name: value for name, value in message.items() if name not in (key_field, *KEY_NAMES)}
     )
     if control.driftline == "set" and control.params is None:
         raise ConfigError("params: is required")
-    pipeline.variant(control.params or {})
+    pipeline.variant(key, control.params or {})
     return control
 
 

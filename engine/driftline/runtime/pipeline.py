@@ -21,6 +21,8 @@ from driftline.runtime.alerts import Alert, Alerter
 from driftline.runtime.stepper import Stepper
 from driftline.runtime.table import StateTable
 
+KeyParameters = Mapping[str, Mapping[str, Any]]  # from a parameter file: what each key changes
+
 
 @dataclass
 class Results:
@@ -39,11 +41,15 @@ class Pipeline:
         rules: Mapping[str, Rule],
         threads: int | None = None,
         refuse_duplicates: bool = False,
+        by_key: KeyParameters | None = None,
     ) -> None:
-        self.model, self.rules = model, rules
+        self.model, self.rules, self._by_key = model, rules, by_key or {}
         self._stepper = Stepper(model, threads, refuse_duplicates)
         self.alerter = Alerter(model, rules)
         self.table = StateTable(self._stepper.state_layout, len(rules), getattr(model, "seed", 0))
+        if by_key:
+            # These belong to the config, not the state: snapshots leave them out, so a new file takes effect.
+            self.table.on_new_key = lambda row: self.set_parameters(row, {})
 
     def compile(self) -> None:
         """Compile or load the kernels now, rather than at the first observation."""
@@ -73,9 +79,9 @@ class Pipeline:
         repeats = int(np.count_nonzero(reports["repeated"]))
         return Results(estimates, alerts, problems, resets, repeats, observations.index)
 
-    def variant(self, parameters: Mapping[str, Any]) -> Model | None:
+    def variant(self, key: str, parameters: Mapping[str, Any]) -> Model | None:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""
-        if not parameters:
+        if not (parameters := {**self._by_key.get(key, {}), **parameters}):
             return None
         model = self.model.for_key(parameters)
         fixed = ("step", "seed", "input_columns", "output_columns")
@@ -88,7 +94,7 @@ class Pipeline:
         return model
 
     def set_parameters(self, row: int, parameters: Mapping[str, Any]) -> None:
-        self._stepper.give_constants(self.table, row, self.variant(parameters))
+        self._stepper.give_constants(self.table, row, self.variant(self.table.keys[row], parameters))
         self.table.parameters.pop(row, None)
         if parameters:
             self.table.parameters[row] = dict(parameters)

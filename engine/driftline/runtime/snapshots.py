@@ -141,7 +141,7 @@ class Snapshots:
         ):
             raise StateError("a snapshot is corrupt: its state has the wrong size")
         try:
-            self._pipeline.variant(snapshot.parameters)
+            self._pipeline.variant(snapshot.key, snapshot.parameters)
         except ConfigError as error:
             raise StateError(
                 f"a key's own parameters no longer fit ({error}); put back the pipeline's"

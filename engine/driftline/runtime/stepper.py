@@ -52,15 +52,15 @@ class Stepper:
             *map(layout_of, (kernel.state, kernel.work)),
         )
 
-    def give_constants(self, table: StateTable, row: int, model: Model | None) -> None:
-        """Run one key with another model's constants, or with ours again for None."""
-        table.heads["own"][row] = model is not None
+    def give_constants(self, table: StateTable, rows: int | Array, model: Model | None) -> None:
+        """Run some keys with another model's constants, or with ours again for None."""
+        table.heads["own"][rows] = model is not None
         if model is not None:
-            if row + 1 >= len(self._constants):
-                grown = aligned_zeros(2 * (row + 1), self._constants.dtype)
+            if (last := int(np.max(rows))) + 1 >= len(self._constants):
+                grown = aligned_zeros(2 * (last + 1), self._constants.dtype)
                 grown[: len(self._constants)] = self._constants
                 self._constants = grown
-            self._constants[row + 1 : row + 2] = record_holding(model.kernel().constants)
+            self._constants[np.atleast_1d(rows) + 1] = record_holding(model.kernel().constants)
 
     def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
         """Returns outputs (n, outputs) and reports (n,) for values (n, inputs)."""

@@ -1,5 +1,6 @@
 """The state of every key of one partition: contiguous arrays, a row per key."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class StateTable:
         self.parameters: dict[int, dict[str, Any]] = {}
         self.held: dict[int, list[Held]] = {}
         self.row_bytes = sum(column.nbytes for column in self._blank(1))
+        self.on_new_key: Callable[[int], None] | None = None  # told its row
         self._free: list[int] = []
         self._seed = seed
 
@@ -87,3 +89,6 @@ class StateTable:
         self.heads["time"][rows] = NO_TIME
         self.heads["stream"][rows] = [stream_of(key, self._seed) for key in keys]
         self.marks["offset"][rows] = -1
+        if self.on_new_key:
+            for row in rows:
+                self.on_new_key(row)

@@ -30,13 +30,18 @@ DEFAULT_STATE_BYTES = 4 * 2**30
 class Task:
     def __init__(self, plan: Plan, fields: Fields, wire_in: WireFormat, wire_out: WireFormat) -> None:
         config = self._config = plan.config
-        self.pipeline = Pipeline(plan.model, plan.rules, plan.threads, config.duplicates == "reject")
+        self.pipeline = Pipeline(
+            plan.model, plan.rules, plan.threads, config.duplicates == "reject", plan.by_key
+        )
         self._table, self._key_field, self._wire_out = self.pipeline.table, fields.key, wire_out
         self._decoder = Decoder(plan.model, fields, wire_in, config.max_record_bytes)
         self._timers = Timers(self.pipeline, config.silent_after, config.expire_after)
         self._window = microseconds(config.reorder_window)
         self._max_keys = config.max_keys or DEFAULT_STATE_BYTES // self._table.row_bytes
-        chosen = [sorted(each.model_dump(exclude_defaults=True).items()) for each in (plan.model, fields)]
+        chosen: list[object] = [
+            sorted(each.model_dump(exclude_defaults=True).items()) for each in (plan.model, fields)
+        ]
+        chosen += [[key, *sorted(own.items())] for key, own in sorted(plan.by_key.items())]
         settings = digest(chosen, wire_in, config.max_record_bytes, self._window, config.duplicates)
         backlog = SnapshotBacklog(config.snapshot_interval.total_seconds(), config.snapshot_records)
         self.journal = Journal(self.pipeline, backlog, settings)
@@ -171,7 +176,7 @@ class Task:
         self, key: str, message: dict[str, object], offset: int, outputs: Outputs, position: int
     ) -> Problems:
         try:
-            control = checked_control(self.pipeline, message, self._key_field)
+            control = checked_control(self.pipeline, key, message, self._key_field)
         except ConfigError as error:
             return {position: Problem("bad_control", str(error).replace("\n", "; "))}
         if key not in self._table.rows and len(self._table) >= self._max_keys:
