@@ -9,17 +9,20 @@ from typing import TYPE_CHECKING, Any
 from driftline.errors import ConfigError, DriftlineError, InputError, StateError
 
 if TYPE_CHECKING:
-    from driftline.api import Estimate, Filter, Rejection, Result
+    from driftline.api import Estimate, Filter, Rejection, Result, fit
+    from driftline.offline.fitting.result import Fit
 
 __all__ = [
     "ConfigError",
     "DriftlineError",
     "Estimate",
     "Filter",
+    "Fit",
     "InputError",
     "Rejection",
     "Result",
     "StateError",
+    "fit",
 ]
 
 

@@ -1,7 +1,9 @@
 """Driftline inside your own program: the daemon's pipeline, called directly."""
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -15,9 +17,12 @@ from driftline.formats.decode import Decoder, check_input_names
 from driftline.formats.encode import Estimates
 from driftline.formats.frames import decode_table
 from driftline.formats.records import Fields, Records
-from driftline.models import create_model
+from driftline.models import create_model, model_class
 from driftline.numerics.jit import Array
+from driftline.offline.fitting.result import Fit
+from driftline.offline.series import split_by_key
 from driftline.runtime.alerts import resolve_rules
+from driftline.runtime.parameter_file import load_model
 from driftline.runtime.pipeline import Pipeline
 from driftline.runtime.snapshots import Snapshots
 
@@ -74,19 +79,24 @@ class Filter:
         self,
         model: str | Model,
         *,
+        params_file: str | os.PathLike[str] | None = None,
         rules: Mapping[str, Mapping[str, Any]] | None = None,
         threads: int | None = None,
         timezone: str = "UTC",
         **parameters: Any,
     ) -> None:
-        if isinstance(model, str):
-            model = create_model(model, parameters)
-        elif parameters:
-            raise ConfigError("give parameters to the model object, or give the model by name")
+        by_key = None
+        if params_file is None:
+            model = _resolve(model, parameters)
+        elif isinstance(model, str):
+            model, by_key = load_model(model_class(model), parameters, Path(params_file))
+        else:
+            given = {name: getattr(model, name) for name in _resolve(model, parameters).model_fields_set}
+            model, by_key = load_model(type(model), given, Path(params_file))
         if threads is not None and threads < 1:
             raise ConfigError(f"threads: should be at least 1, not {threads}")
         self._fields = Fields.parse({"timezone": timezone})
-        self._pipeline = Pipeline(model, resolve_rules(model, rules or {}, "rules"), threads)
+        self._pipeline = Pipeline(model, resolve_rules(model, rules or {}, "rules"), threads, by_key=by_key)
         self._decoder = Decoder(model, self._fields)
 
     def update(
@@ -148,6 +158,53 @@ class Filter:
         except msgspec.DecodeError as error:
             raise StateError(f"this is not a snapshot: {error}") from None
         Snapshots(self._pipeline).load(entries)
+
+
+def fit(
+    model: str | Model,
+    data: Any,
+    *,
+    params: Mapping[str, Any] | None = None,
+    free: Sequence[str] = (),
+    hold: Sequence[str] = (),
+    per_key: bool = False,
+    method: str = "auto",
+    gradient: str = "differences",
+    iterations: int | None = None,
+    seed: int = 0,
+    key: str | None = None,
+    time: str | None = None,
+    map: Mapping[str, str] | None = None,
+    timezone: str = "UTC",
+    threads: int | None = None,
+) -> Fit:
+    """Estimate a model's parameters from what `Filter.run` takes. Look at `converged` and `notes`.
+
+    `params` are held, or are starting values. The other arguments are the flags of `driftline fit`.
+    """
+    from driftline.offline.fitting.procedure import Options, fit_series  # scipy is slow to import
+
+    model = _resolve(model, params or {})
+    options = Options.parse(
+        {"method": method, "gradient": gradient, "free": free, "hold": hold, "per_key": per_key}
+        | {"iterations": iterations, "seed": seed, "threads": threads}
+    )
+    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
+    check_input_names(model, fields)
+    observations, problems = decode_table(data, fields, model)
+    notes = [f"row {row} was left out: {problem.detail}" for row, problem in sorted(problems.items())]
+    if notes and not len(observations):
+        raise InputError(f"no row could be used; {notes[0]}")
+    result = fit_series(model, split_by_key([observations]), options)
+    return replace(result, notes=result.notes + notes)
+
+
+def _resolve(model: str | Model, parameters: Mapping[str, Any]) -> Model:
+    if isinstance(model, str):
+        return create_model(model, parameters)
+    if parameters:
+        raise ConfigError("give parameters to the model object, or give the model by name")
+    return model
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from driftline.cli import compile, daemon, demo, filter, kafka, models, state
+from driftline.cli import compile, daemon, demo, filter, fit, kafka, models, state
 from driftline.errors import ConfigError, DriftlineError
 
 app = typer.Typer(
@@ -16,6 +16,7 @@ app.command()(daemon.run)
 app.command()(daemon.check)
 app.command("compile")(compile.compile_kernels)
 app.command("filter")(filter.filter_file)
+app.command("fit")(fit.fit_file)
 app.command()(models.models)
 app.command()(models.simulate)
 app.add_typer(state.app, name="state")

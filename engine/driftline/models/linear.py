@@ -13,8 +13,9 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
-from driftline.filters import continuous, kalman
+from driftline.filters import continuous, gaussian_paths, kalman
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
@@ -105,6 +106,22 @@ class Linear(Model):
             {"seen": "i8", "mean": ("f8", (n,)), "cov": ("f8", (n, n))},
             {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)},
         )
+
+    def fitting(self, readings: Readings) -> Fitting:
+        free = [Free("transition", scale=0.3, when="asked"), Free("observation", when="asked")]
+        free += [Free(name, kind="covariance", when="always") for name in ("state_cov", "obs_cov")]
+        f, h, q, r = self._system()
+        has_density = not self.step and all(np.linalg.eigvalsh(cov)[0] > 0 for cov in (q, r))
+        diffuse = 0 if self.initial_cov else math.ceil(len(f) / len(h))
+        return Fitting(free, diffuse=diffuse, paths=Linear._draw_paths if has_density else None)
+
+    def _draw_paths(
+        self, states: Array, readings: Readings, count: int, rng: np.random.Generator
+    ) -> PathDensity:
+        f, _, q, _ = self._system()
+        paths = gaussian_paths.draw(states["mean"], states["cov"], f, q, count, rng)
+        values = np.column_stack(list(readings.values()))
+        return lambda other: gaussian_paths.log_density(paths, values, *other._system())
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         f, h, q, r = self._system()

@@ -6,6 +6,7 @@
 The first regime is drawn from the chain's long-run probabilities.
 """
 
+import itertools
 import math
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
 from driftline.filters import kalman, switching
 from driftline.numerics.distributions import chi_square_as_normal
@@ -161,6 +163,20 @@ class Switching(Model, Regime):
                 "y": ("f8", (m,)),
             },
         )
+
+    def fitting(self, readings: Readings) -> Fitting:
+        """The chain, the noise, and whatever a regime has of its own."""
+        free = {"chain": Free("chain", kind="probabilities", when="always")}
+        spread = math.sqrt(change_variance(readings[self.input_columns[0]]))
+        for name, number in itertools.product(Regime.model_fields, range(len(self.regimes))):
+            place, value = self._given(number, name, required=False)
+            if value is not None and name.endswith("_cov"):
+                free[place] = Free(place, kind="covariance", when="always")
+            elif value is not None:
+                scale = spread if name.endswith("_offset") else None
+                free[place] = Free(place, scale=scale, when="asked" if place == name else "always")
+        n, m = self._sizes()
+        return Fitting(list(free.values()), exact=False, diffuse=0 if self.initial_cov else math.ceil(n / m))
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         c, (n, m) = self._constants(), self._sizes()

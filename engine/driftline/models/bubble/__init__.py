@@ -13,10 +13,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare import Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
 from driftline.declare.matrices import Vector, as_vector, listed
 from driftline.filters import kalman, switching
-from driftline.models.bubble import dividends, regimes, simulators, step
+from driftline.models.bubble import dividends, fitting, regimes, simulators, step
 from driftline.models.bubble.presets import PRESETS, REGIMES_OF, Variant
 from driftline.numerics.jit import Array
 from driftline.settings import SECONDS, setting
@@ -170,6 +170,9 @@ class Bubble(Model):
             "dividend": ("f8", (3,)),
         }
         return Kernel(step.step, self.constants(), state, work)
+
+    def fitting(self, readings: Readings) -> Fitting:
+        return fitting.declare(self, readings)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         if self.simulator == "evans":

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.filters import annealing, switching
 from driftline.models.trend import changes, feed, l1, paths, spike_slab
 from driftline.numerics.jit import Array
@@ -174,6 +175,17 @@ class Trend(Model):
             state | {"window": annealing.window_layout(*shape)},
             work | {"annealing": annealing.workspace(*shape)},
         )
+
+    def fitting(self, readings: Readings) -> Fitting:
+        """The noise's correlation is left to the filter, which weighs several."""
+        free = [
+            Free("noise_sd", math.sqrt(change_variance(readings["value"]) / 2)),
+            Free("change_rate"),
+            Free("change_size", CHANGE_SIZES[self.order - 1]),
+            Free("outlier_rate"),
+            Free("correlation", 0.3, when="asked"),
+        ]
+        return Fitting(free, exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """A draw from the prior, with uncorrelated noise unless `correlation` is set."""

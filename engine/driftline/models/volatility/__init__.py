@@ -14,9 +14,10 @@ from typing import Any, Literal
 import numpy as np
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
+from driftline.declare.fitting import Fitting, Readings
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
-from driftline.models.volatility import dynamics, learners
+from driftline.models.volatility import dynamics, fitting, learners
 from driftline.numerics import skewed
 from driftline.settings import setting
 
@@ -140,6 +141,9 @@ class Volatility(Model):
             work |= {"theta": theta, "before": ("f4", (2, n)), "spare": ("f8", (n,))}
             return Kernel(learners.step_storvik, constants, state, work)
         return Kernel(learners.step_fixed, constants, state, work)
+
+    def fitting(self, readings: Readings) -> Fitting:
+        return fitting.declare(self, readings)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         phi, sigma, rho = self.persistence, self.vol_of_vol, self.rho * self.leverage

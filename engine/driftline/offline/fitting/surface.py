@@ -1,0 +1,110 @@
+"""Maximising a likelihood that a particle filter can only estimate, by response surfaces.
+
+Each round scores points on an ellipsoid about the best guess, and regresses a quadratic on all
+the scores nearby (Box and Wilson 1951). The guess moves towards its summit, and the ellipsoid
+takes its shape, at a size where the fall in likelihood stands clear of the noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from driftline.numerics.jit import Array
+from driftline.offline.fitting.likelihood import Objective, Progress
+from driftline.offline.fitting.peak import Peak, leaps_from, settle_on_bounds
+
+ROUNDS = 50
+CALM_ROUNDS = 4  # with little left to gain, before the search ends; their scores measure the peak
+SMALL_GAIN = 0.25
+FIRST_REACH, LONGEST_REACH = 0.25, 1.0  # of the ellipsoid, in coordinates
+STRIDES = np.array([0.25, 0.5, 1, 2, 4, 8])
+LONGEST_MOVE = 1.0  # a bolder one can strand the search on a plateau
+LEAPS = np.array([-12, -7, -3, 3, 7, 12])
+REPEATS = 8
+
+
+class Quadratic(NamedTuple):
+    """slope·u − ½·Σ curvature·u², where point = centre + axes·u."""
+
+    axes: Array
+    slope: Array
+    curvature: Array
+
+
+def maximise(
+    objective: Objective, point: Array, rounds: int | None, rng: np.random.Generator, progress: Progress
+) -> Peak:
+    size, calm = len(point), 0
+    axes, points, values = FIRST_REACH * np.eye(size), np.zeros((0, size)), np.zeros(0)
+    variance = math.nan
+    for number in range(rounds or ROUNDS):
+        progress("Searching", 1 - (1 - calm / CALM_ROUNDS) * 0.85**number)
+        here = objective(np.tile(point, (REPEATS, 1)))
+        latest = float(np.var(here[np.isfinite(here)], ddof=1)) if np.isfinite(here).sum() > 1 else 1.0
+        variance = (variance + latest) / 2 if calm else latest
+        noise = math.sqrt(variance)
+        wanted = max(1.5 * noise, 0.3)  # curvature
+        design = point + _sphere(size, rng) @ axes.T
+        points = np.vstack([points, np.tile(point, (REPEATS, 1)), design])
+        values = np.concatenate([values, here, objective(design)])
+        if (fitted := _regress(points, values, point, axes)) is None:
+            axes, calm = axes / 2, 0
+            continue
+        step = fitted.slope / np.maximum(fitted.curvature, wanted / 4)
+        step *= min(1, 2 * math.sqrt(size) / (np.linalg.norm(step) + 1e-300))
+        gain, move = fitted.slope @ step - fitted.curvature.clip(0) @ step**2 / 2, fitted.axes @ step
+        if gain > 1 + 2 * noise:  # large enough to check, and perhaps to outrun
+            strides = np.unique(STRIDES.clip(max=LONGEST_MOVE / np.abs(move).max()))
+            tried = objective(point + np.outer(strides, move))
+            move *= strides[tried.argmax()] if tried.max() > here.mean() else 0
+        point = point + move
+        stretch = np.sqrt(wanted / np.maximum(fitted.curvature, 1e-9)).clip(0.3, 1.5)
+        directions, lengths, _ = np.linalg.svd(fitted.axes * stretch)
+        axes = directions * lengths.clip(max=LONGEST_REACH)
+        calm = calm + 1 if gain < SMALL_GAIN * max(1, noise) and stretch.min() > 0.5 else max(calm - 1, 0)
+        if calm == CALM_ROUNDS:
+            leaps = leaps_from(point, LEAPS)
+            if (tried := objective(leaps)).max() < here.mean() + 1 + 4 * noise:
+                break
+            point, axes, calm = leaps[tried.argmax()], FIRST_REACH * np.eye(size), 0
+    progress("Measuring the peak", 1)
+    information = np.full((size, size), np.nan)
+    if fitted := _regress(points, values, point, axes):
+        inverse = np.linalg.inv(fitted.axes)
+        information = inverse.T * fitted.curvature @ inverse
+    floor = objective(point[None])[0] - 2 - 5 * noise
+    point, inner, idle = settle_on_bounds(
+        lambda each: _averaged(objective, each, floor), point, 0.1 + noise / 4
+    )
+    return Peak(point, information[np.ix_(inner, inner)], inner, idle, calm == CALM_ROUNDS)
+
+
+def _sphere(size: int, rng: np.random.Generator) -> Array:
+    """Opposite pairs of points at radius √size, about twice as many as a quadratic has terms."""
+    frames = [
+        np.linalg.qr(rng.standard_normal((size, size)))[0] for _ in range(max(size // 2 + 2, 6 // size))
+    ]
+    return math.sqrt(size) * np.vstack([*frames, *np.negative(frames)])
+
+
+def _regress(points: Array, values: Array, centre: Array, axes: Array) -> Quadratic | None:
+    """None if too few points nearby have a value."""
+    size, (i, j) = len(centre), np.triu_indices(len(centre))
+    u = np.linalg.solve(axes, (points - centre).T).T
+    near = np.isfinite(values) & (np.sum(u * u, axis=1) < 2.25 * size)
+    terms = np.column_stack([np.ones(len(u)), u, u[:, i] * u[:, j]])[near]
+    if len(terms) < 1.3 * terms.shape[1]:
+        return None
+    coefficients, upper = np.linalg.lstsq(terms, values[near] - values[near].max())[0], np.zeros((size, size))
+    upper[i, j] = coefficients[1 + size :]
+    curvature, turn = np.linalg.eigh(-upper - upper.T)
+    return Quadratic(axes @ turn, coefficients[1 : 1 + size] @ turn, curvature)
+
+
+def _averaged(objective: Objective, points: Array, floor: float) -> Array:
+    """Many runs of each point, unless its first is plainly bad."""
+    values = objective(points)
+    for i in np.flatnonzero(values > floor):
+        values[i] = objective(np.tile(points[i], (2 * REPEATS, 1))).mean()
+    return values
