@@ -32,6 +32,7 @@ def workspace(states: int, readings: int = 1) -> np.dtype:
         [
             ("vector", "f8", (states,)),
             ("gain", "f8", (states,)),
+            ("residual", "f8"),
             ("product", "f8", (states, states)),
             ("y", "f8", (readings,)),
             ("h", "f8", (readings, states)),
@@ -103,11 +104,13 @@ def update(mean: Array, cov: Array, h: Array, r: Array, y: Array, work: Record) 
 
     Returns their joint log density, the χ² statistic of the innovation, and their count.
     Correlated noise is eliminated from the later components as each one is used.
+    work.residual is left with the first one's innovation over its standard deviation.
     """
     copy_vector(y, work.y)
     copy_matrix(h, work.h)
     copy_matrix(r, work.r)
     loglik, statistic, seen = 0.0, 0.0, 0
+    work.residual = math.nan
     for i in range(len(y)):
         if math.isnan(y[i]):
             continue
@@ -115,6 +118,7 @@ def update(mean: Array, cov: Array, h: Array, r: Array, y: Array, work: Record) 
         if variance > 0:
             loglik += normal_logpdf(error, variance)
             statistic += error * error / variance
+            work.residual = work.residual if seen else error / math.sqrt(variance)
             seen += 1
         for later in range(i + 1, len(y)):
             if work.r[later, i] != 0 and work.r[i, i] > 0:

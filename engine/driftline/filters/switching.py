@@ -23,6 +23,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from driftline.numerics.distributions import deviate_between, normal_cdf
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import dot, quadratic_form
@@ -32,6 +33,7 @@ from driftline.numerics.resampling import move_largest_first, systematic
 Method = Literal["mixture_kalman", "top_k", "fearnhead_clifford"]
 MIXTURE_KALMAN, TOP_K, FEARNHEAD_CLIFFORD = range(3)
 METHODS = {"mixture_kalman": MIXTURE_KALMAN, "top_k": TOP_K, "fearnhead_clifford": FEARNHEAD_CLIFFORD}
+RESIDUAL_FIELDS = {"residual": "f8", "log_density": "f8"}  # what a path needs for `tails`
 RESAMPLE, DRAW_REGIME = range(2)  # purposes of random draws
 NEGLIGIBLE = -600.0  # a floor on log weights, so that no wild reading kills a regime for good
 
@@ -175,6 +177,32 @@ def regime_probabilities(paths: Array, weights: Array, out: Array) -> None:
     for i in range(len(paths)):
         if weights[i] > 0:
             out[paths[i].regime] = min(out[paths[i].regime] + weights[i], 1.0)
+
+
+@kernel
+def tails(work: Record) -> tuple[float, float]:
+    """The forecast's probabilities of a lower and of a higher reading than the newest.
+
+    `extend` must leave in each path its own normal `residual`, and the reading's `log_density`.
+    """
+    first, end, top = work.first_leaf, work.first_leaf + work.leaf_count, -math.inf
+    for i in range(first, end):
+        if work.log_weights[i] > -math.inf:
+            top = max(top, work.log_weights[i] - work.nodes[i].log_density)
+    below = above = 0.0
+    for i in range(first, end):
+        if work.log_weights[i] > -math.inf:
+            prior, z = math.exp(work.log_weights[i] - work.nodes[i].log_density - top), work.nodes[i].residual
+            tail = prior * normal_cdf(-abs(z))
+            below += tail if z < 0 else prior - tail
+            above += prior - tail if z < 0 else tail
+    return below / (below + above), above / (below + above)
+
+
+@kernel
+def residual(work: Record) -> float:
+    below, above = tails(work)
+    return deviate_between(below, above)
 
 
 @kernel

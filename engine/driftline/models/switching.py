@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
 from driftline.filters import kalman, switching
@@ -131,6 +131,7 @@ class Switching(Model, Regime):
                 "How far the readings fell from the likeliest path's forecast.",
                 "normal deviations",
             ),
+            RESIDUAL,
         )
         late = (
             Output("delayed_time", "The time of the observation `lookahead` before this one.", is_time=True),
@@ -147,7 +148,7 @@ class Switching(Model, Regime):
 
     def kernel(self) -> Kernel:
         n, m = self._sizes()
-        path = switching.path_layout(n, {"statistic": "f8", "seen": "i8"})
+        path = switching.path_layout(n, {"statistic": "f8", "seen": "i8"} | switching.RESIDUAL_FIELDS)
         cue = layout_of({"y": ("f8", (m,)), "first": "i8", "time": "f8"})
         return Kernel(
             step_looking_ahead if self.lookahead else step,
@@ -218,6 +219,7 @@ def extend(path: Record, regime: int, cue: Record, context: tuple[Record, Record
     loglik, path.statistic, path.seen = kalman.update(
         path.mean, path.cov, c.h[regime], c.r[regime], work.y, work.kalman
     )
+    path.residual, path.log_density = work.kalman.residual, loglik
     return float(log_prior + loglik) if math.isfinite(path.mean[0] + path.cov[0, 0]) else -math.inf
 
 
@@ -269,6 +271,7 @@ def _publish(c: Record, tree: Record, loglik: float, out: Record) -> None:
         best = k if weights[k] > weights[best] else best
     if paths[best].seen:
         out.loglik, out.surprise = loglik, chi_square_as_normal(paths[best].statistic, paths[best].seen)
+        out.residual = switching.residual(tree)
     for j in range(len(out.forecast)):
         out.forecast[j] = _forecast(c, paths, weights, j)
 

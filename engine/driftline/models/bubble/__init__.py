@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from driftline.declare import Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
+from driftline.declare import RESIDUAL, Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
 from driftline.declare.matrices import Vector, as_vector, listed
 from driftline.filters import kalman, switching
 from driftline.models.bubble import dividends, fitting, regimes, simulators, step
@@ -109,7 +109,12 @@ class Bubble(Model):
 
     def inputs(self) -> tuple[Input, ...]:
         return (
-            Input("price", "The price, adjusted for splits.", positive=True),
+            Input(
+                "price",
+                "The price, adjusted for splits.",
+                positive=True,
+                scored_as="log price and log dividend",
+            ),
             Input(
                 "dividend",
                 "The dividend, at any constant scale. A missing one carries forward.",
@@ -131,6 +136,7 @@ class Bubble(Model):
             Output("regimes", "The probability of each regime.", parts=names),
             Output("collapse_slope", "As given or learned."),
             Output("noise", "The surviving regime's, as given or learned.", "per √quarter"),
+            RESIDUAL,
         )
 
     def alerts(self) -> dict[str, Rule]:

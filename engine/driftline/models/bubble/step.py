@@ -9,7 +9,7 @@ from driftline.numerics.distributions import normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
 
-PATH = switching.path_layout(1, {"previous": "i8"})
+PATH = switching.path_layout(1, {"previous": "i8"} | switching.RESIDUAL_FIELDS)
 CUE = layout_of({"change": "f8", "wild": "i8"})
 MERGE = -1
 PRICE, DIVIDEND, INDEX = range(3)  # in state.latest; 0 until first seen
@@ -28,7 +28,8 @@ def extend(path: Record, regime: int, cue: Record, work: Record) -> float:
     if cue.wild:
         path.mean[0], path.cov[0, 0] = mean, spread
     path.mean[0] += cue.change
-    return math.log(probability) + normal_logpdf(error, variance)
+    path.residual, path.log_density = error / math.sqrt(variance), normal_logpdf(error, variance)
+    return math.log(probability) + float(path.log_density)
 
 
 @kernel
@@ -94,7 +95,7 @@ def _absorb(
         return BROKEN
     paths, weights = switching.leaves(work.tree)
     _publish(paths, weights, 0.0, work, out)
-    out.bubble_change = change
+    out.bubble_change, out.residual = change, switching.residual(work.tree)
     # A negative bubble that shrinks is the collapsing regime too, but it is a rally.
     out.p_collapse = out.regimes[regimes.COLLAPSING] * (change < 0 and price_change < 0)
     out.p_explosion = _explosion(paths, weights)

@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
 from driftline.models.glucose import adaptive, features, feed, refitting, regimes, simulator
 from driftline.settings import PositiveDuration, setting
 
@@ -76,8 +76,10 @@ class Glucose(Model):
         sides = {"low": -1.0, "high": 1.0}
         meter = {"lo": feed.METER_FLOOR / MG_PER_UNIT[self.unit], "hi": 600 / MG_PER_UNIT[self.unit]}
         meter |= {"low": meter["lo"], "high": meter["hi"]}
+        raw = self.mode == "raw" or self.variant != "adaptive"
+        about = "The device's calibrated reading, or `Low` or `High`."
         return (
-            Input("glucose", "The device's calibrated reading, or `Low` or `High`.", self.unit, words=limits),
+            Input("glucose", about, self.unit, words=limits, scored_as="isig and fingerstick" if raw else ""),
             Input("flag", "`Low` or `High`, for feeds that leave `glucose` empty then.", words=sides),
             Input("isig", "The sensor's raw current.", "nA"),
             Input("fingerstick", "A blood glucose meter's reading, or `LO` or `HI`.", self.unit, words=meter),
@@ -110,6 +112,7 @@ class Glucose(Model):
                 parts=("time_below_range", "time_in_range", "time_above_range"),
             ),
             Output("sensor_age", "From raw current: the time since the sensor was replaced.", "days"),
+            RESIDUAL,
         )
 
     def alerts(self) -> dict[str, Rule]:

@@ -58,6 +58,14 @@ def predict(tracker: Record, minutes: float, work: Record) -> None:
 
 
 @kernel
+def residual(tracker: Record, y: float) -> float:
+    """The standardised error of log signal y, before `update`."""
+    member = tracker.members[tracker.best]
+    variance = (member.cov[0, 0] + NOISE_SDS[tracker.best] ** 2) * member.scale
+    return float(y - member.mean[0]) / math.sqrt(variance)
+
+
+@kernel
 def update(tracker: Record, y: float, side: float, learn: bool, work: Record) -> float:
     """Absorb log signal y, or with side = ±1 a limit that it passed. Returns the log predictive density."""
     work.h[0], work.h[1] = 1.0, 0.0

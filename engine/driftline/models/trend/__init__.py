@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.filters import annealing, switching
 from driftline.models.trend import changes, feed, l1, paths, spike_slab
@@ -104,6 +104,7 @@ class Trend(Model):
             Output("revised_sd", "Its standard deviation.", "value"),
             Output("revised_time", "The time of that observation.", is_time=True),
             Output("noise_sd", "The standard deviation of fresh noise, as given or learned.", "value"),
+            RESIDUAL,
         )
 
     def alerts(self) -> dict[str, Rule]:

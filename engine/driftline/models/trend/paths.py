@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from driftline.filters import kalman, polynomial, switching
-from driftline.numerics.distributions import normal_logpdf, student_log_constant
+from driftline.numerics.distributions import normal_logpdf, student_as_normal, student_log_constant
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import dot, quadratic_form
@@ -35,7 +35,8 @@ def layout(order: int, lag: int) -> np.dtype:
     return switching.path_layout(
         order + 2,
         {"changes": "i8", "recent": "i8", "flat": "i8", "scale": "f8", "past": ring, "past_var": ring}
-        | {"cross": ("f8", (order + 2, lag + 1))},
+        | {"cross": ("f8", (order + 2, lag + 1))}
+        | switching.RESIDUAL_FIELDS,
     )
 
 
@@ -128,6 +129,8 @@ def _absorb(c: Record, path: Record, regime: int, cue: Record, terms: Record, wo
     square, score, widen, y = error * error / variance, 0.0, 1.0, cue.y
     if cue.scored:
         z2, edge = square / scale, (COEFFICIENT_TAIL_FROM if cue.intercept and moved else TAIL_FROM) ** 2
+        z = math.sqrt(z2)
+        path.residual = math.copysign(z if c.noise_var > 0 else student_as_normal(z, cue.dof), error)
         if c.jumps and moved + r > 0 and z2 > edge:
             # The move takes the whole error, however large, and says nothing of the noise.
             score, widen = (
@@ -143,6 +146,7 @@ def _absorb(c: Record, path: Record, regime: int, cue: Record, terms: Record, wo
         else:
             score += terms.constant - math.log(scale * variance * (1 + z2 / cue.dof)) / 2
             score -= cue.dof / 2 * math.log1p(z2 / cue.dof)
+    path.log_density = score
     if cue.learn:
         if cue.unsettled and moved + r > 0:  # so many surprises suggest that the noise has grown
             square = min(error * error / usual, TAIL_FROM**2 * scale)

@@ -5,6 +5,7 @@ import math
 from driftline.declare import BROKEN, OK, Tick
 from driftline.filters import switching
 from driftline.models.trend import changes, feed, paths
+from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.matrices import fill
 
@@ -47,6 +48,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             paths.merge_alike(mixture, state.floor)
     if not math.isnan(y):
         state.floor = cue[0].floor
+    if cue[0].scored:
+        out.residual = _residual(state, work)
     loglik = _weigh(state, work, cue[0].scored and stream.repeats < feed.STUCK_AFTER)
     if cue[0].scored:
         out.loglik = loglik
@@ -78,6 +81,17 @@ def _start(c: Record, state: Record, y: float, x: float) -> None:
             mixture.paths[1].flat = True
             for i in range(1, n - 2):
                 mixture.paths[1].cov[i, i] = 0.0
+
+
+@kernel
+def _residual(state: Record, work: Record) -> float:
+    """Before `_weigh`, while the evidence is still the forecast's."""
+    below = above = 0.0
+    for k in range(len(work.shares)):
+        share = math.exp(state.evidence[k])
+        lower, higher = switching.tails(work.trees[k])
+        below, above = below + share * lower, above + share * higher
+    return deviate_between(below, above)
 
 
 @kernel
