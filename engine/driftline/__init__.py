@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from driftline.errors import ConfigError, DriftlineError, InputError, StateError
 
 if TYPE_CHECKING:
-    from driftline.api import Estimate, Filter, Rejection, Result, fit
+    from driftline.api import Estimate, Filter, Rejection, Result, compare, fit, smooth
     from driftline.offline.fitting.result import Fit
 
 __all__ = [
@@ -22,7 +22,9 @@ __all__ = [
     "Rejection",
     "Result",
     "StateError",
+    "compare",
     "fit",
+    "smooth",
 ]
 
 

@@ -1,6 +1,7 @@
 """Driftline inside your own program: the daemon's pipeline, called directly."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,14 +17,16 @@ from driftline.formats.columns import DEFAULT_KEY
 from driftline.formats.decode import Decoder, check_input_names
 from driftline.formats.encode import Estimates
 from driftline.formats.frames import decode_table
-from driftline.formats.records import Fields, Records
+from driftline.formats.records import Fields, Problem, Records
 from driftline.models import create_model, model_class
 from driftline.numerics.jit import Array
+from driftline.offline.compare import fields_for_each, rank, score
 from driftline.offline.fitting.result import Fit
 from driftline.offline.series import split_by_key
+from driftline.offline.smooth import check_smoothable, smooth_series
 from driftline.runtime.alerts import resolve_rules
 from driftline.runtime.parameter_file import load_model
-from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.pipeline import KeyParameters, Pipeline
 from driftline.runtime.snapshots import Snapshots
 
 if TYPE_CHECKING:
@@ -85,14 +88,7 @@ class Filter:
         timezone: str = "UTC",
         **parameters: Any,
     ) -> None:
-        by_key = None
-        if params_file is None:
-            model = _resolve(model, parameters)
-        elif isinstance(model, str):
-            model, by_key = load_model(model_class(model), parameters, Path(params_file))
-        else:
-            given = {name: getattr(model, name) for name in _resolve(model, parameters).model_fields_set}
-            model, by_key = load_model(type(model), given, Path(params_file))
+        model, by_key = _load(model, parameters, params_file)
         if threads is not None and threads < 1:
             raise ConfigError(f"threads: should be at least 1, not {threads}")
         self._fields = Fields.parse({"timezone": timezone})
@@ -197,6 +193,98 @@ def fit(
         raise InputError(f"no row could be used; {notes[0]}")
     result = fit_series(model, split_by_key([observations]), options)
     return replace(result, notes=result.notes + notes)
+
+
+def smooth(
+    model: str | Model,
+    data: Any,
+    *,
+    key: str | None = None,
+    time: str | None = None,
+    map: Mapping[str, str] | None = None,
+    timezone: str = "UTC",
+    params_file: str | os.PathLike[str] | None = None,
+    **parameters: Any,
+) -> Result:
+    """Each state given the whole of its key's series; `data` is as for `Filter.run`.
+
+    A model that learns is smoothed at its final parameters, which are added as columns.
+
+    >>> smooth("level", [10.0, 13.0], obs_var=4.0, level_var=1.0)["level"].round(2).tolist()
+    [11.33, 11.67]
+    """
+    chosen, by_key = _load(model, parameters, params_file)
+    check_smoothable(chosen)
+    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
+    check_input_names(chosen, fields)
+    observations, problems = decode_table(data, fields, chosen)
+    attempts = (
+        smooth_series(each.model(chosen, by_key), each, problems.__setitem__)
+        for each in split_by_key([observations])
+    )
+    if not (parts := [part for part in attempts if part]):
+        raise InputError("no row could be used" + (f": {problems[min(problems)].detail}" if problems else ""))
+    rows = np.concatenate([part.series.index for part in parts])
+    keys = np.repeat(np.array([part.series.key for part in parts], object), [len(p.series) for p in parts])
+    times = np.concatenate([part.series.times for part in parts])
+    steps = np.concatenate([np.arange(len(part.series)) for part in parts])
+    columns = {"key": keys, "time": steps if (times == NO_TIME).all() else times.astype("M8[us]")}
+    columns |= {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
+    rejected, order = [Rejection(row, *problem) for row, problem in sorted(problems.items())], rows.argsort()
+    return Result({name: column[order] for name, column in columns.items()}, rows[order], [], rejected)
+
+
+def compare(
+    candidates: Sequence[str] | Mapping[str, Mapping[str, Any] | Model],
+    data: Any,
+    *,
+    key: str | None = None,
+    time: str | None = None,
+    map: Mapping[str, str] | None = None,
+    timezone: str = "UTC",
+    warmup: int | None = None,
+) -> list[dict[str, Any]]:
+    """The rows of `driftline compare --json`, best first. Bad rows of `data` are left out, with a warning.
+
+    `candidates` are names of models, or a label for each: `{"slow": {"model": "level", "level_var": 0.1}}`.
+    Such a mapping may also have a `params_file`.
+    """
+    if not isinstance(candidates, Mapping):
+        names = [candidates] if isinstance(candidates, str) else candidates
+        candidates = {name: {"model": name} for name in names}
+    loaded = {label: _candidate(label, each) for label, each in candidates.items()}
+    models = {label: model for label, (model, _) in loaded.items()}
+    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
+    scores, bad = {}, dict[int, Problem]()
+    for label, own in fields_for_each(models, fields).items():
+        observations, problems = decode_table(data, own, models[label])
+        bad |= problems
+        scores[label] = score(*loaded[label], split_by_key([observations]), bad.__setitem__)
+    if bad:
+        warnings.warn(
+            f"{len(bad):,} rows were left out; row {min(bad)}: {bad[min(bad)].detail}", stacklevel=2
+        )
+    return rank(scores, warmup)
+
+
+def _candidate(label: str, given: Mapping[str, Any] | Model) -> tuple[Model, KeyParameters]:
+    if isinstance(given, Model):
+        return given, {}
+    if not isinstance(given, Mapping) or "model" not in given:
+        raise ConfigError(f'{label}: should be a mapping such as {{"model": "level", "obs_var": 4}}')
+    parameters = {name: x for name, x in given.items() if name not in ("model", "params_file")}
+    return _load(given["model"], parameters, given.get("params_file"))
+
+
+def _load(
+    model: str | Model, parameters: Mapping[str, Any], file: str | os.PathLike[str] | None
+) -> tuple[Model, KeyParameters]:
+    if file is None:
+        return _resolve(model, parameters), {}
+    if isinstance(model, str):
+        return load_model(model_class(model), parameters, Path(file))
+    given = {name: getattr(model, name) for name in _resolve(model, parameters).model_fields_set}
+    return load_model(type(model), given, Path(file))
 
 
 def _resolve(model: str | Model, parameters: Mapping[str, Any]) -> Model:

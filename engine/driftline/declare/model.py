@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.rule import Rule
+from driftline.declare.smoothing import Learned, Smoother
 from driftline.numerics.jit import Array
 from driftline.settings import PositiveDuration, Settings, setting
 
@@ -116,6 +117,10 @@ class Model(Settings):
 
     def fitting(self, readings: Readings) -> Fitting | None:
         """What `driftline fit` may estimate, starting from values that suit these readings."""
+        return None
+
+    def smoother(self) -> Smoother | Learned | None:
+        """How `driftline smooth` walks back through this model's states."""
         return None
 
     def refusals(self) -> dict[int, str]:

@@ -88,11 +88,15 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
                 for byte in range(len(raw)):
                     raw[byte] = 0
 
-    identity = digest(step.__module__, step.__qualname__, _source_digest(step), [str(t) for t in layouts])
+    identity = digest(step_digest(step), [str(t) for t in layouts])
     return compile_entry(advance, f"advance_{identity}")
 
 
-def _source_digest(step: Callable[..., int]) -> str:
+def step_digest(step: Callable[..., Any]) -> str:
+    return digest(step.__module__, step.__qualname__, _source_digest(step))
+
+
+def _source_digest(step: Callable[..., Any]) -> str:
     """Covers the step's folder, so that editing a model, or a helper beside it, recompiles it."""
     source = Path(inspect.getfile(step))
     if not source.is_file():

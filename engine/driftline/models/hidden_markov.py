@@ -27,6 +27,7 @@ from driftline.declare import (
 )
 from driftline.declare.clock import CLOCK, START, whole_steps
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
+from driftline.declare.smoothing import Smoother, chain_smoother
 from driftline.filters import hamilton
 from driftline.filters.switching import stationary
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
@@ -93,6 +94,10 @@ class HiddenMarkov(Model):
         vector = ("f8", (len(self.chain),))
         state, work = {"clock": CLOCK, "regimes": vector}, {"spare": vector, "next": vector}
         return Kernel(step, self._constants(), state, work)
+
+    def smoother(self) -> Smoother:
+        c = self._constants()
+        return chain_smoother(c["chain"], self.outputs()[0].parts, {"level": c["means"]})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         c, regimes = self._constants(), np.zeros(steps, int)

@@ -12,11 +12,14 @@ from typing import Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
+from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
+from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother
+from driftline.filters import rts
 from driftline.learning import variances
 from driftline.numerics.distributions import normal_logpdf, student_as_normal
-from driftline.numerics.jit import Record, inline_kernel, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.settings import setting
 
 GATE = 5.0  # a surprise beyond this is not learned from...
@@ -28,13 +31,19 @@ STUCK_AFTER = 10  # identical readings
 class Level(Model):
     name = "level"
     summary = "A slowly moving level behind noisy readings."
-    examples = ({}, {"obs_var": 4.0, "level_var": 0.1}, {"obs_var": 1.0, "step": "1m"})
+    examples = (
+        {},
+        {"obs_var": 4.0, "level_var": 0.1},
+        {"obs_var": 1.0, "step": "1m"},
+        {"obs_var": 4.0, "level_var": 0.1, "lag": 5},
+    )
 
     obs_var: float | None = setting(None, "Variance of the noise. Unset: learned.", "value²", ge=0, le=1e200)
     level_var: float | None = setting(
         None, "Variance of the level's move in one step. Unset: learned.", "value²", ge=0, le=1e200
     )
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10**9)
+    lag: int = lag_setting()
 
     @model_validator(mode="after")
     def _check_noise(self) -> Self:
@@ -46,20 +55,28 @@ class Level(Model):
         return (Input("value", "The reading."),)
 
     def outputs(self) -> tuple[Output, ...]:
-        return (
+        level = (
             Output("level", "The level now.", "value"),
             Output("level_sd", "Its standard deviation.", "value"),
+        )
+        return (
+            *level,
             Output("forecast", "The reading `horizon` steps ahead.", "value"),
             Output("forecast_sd", "Its standard deviation.", "value"),
             Output("surprise", "How far this reading fell from its forecast.", "normal deviations"),
+            RESIDUAL,
             Output("obs_var", "The noise variance, as given or learned.", "value²"),
             Output("level_var", "The level's variance per step, as given or learned.", "value²"),
+            *delayed_outputs(self.lag, *level),
         )
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier", include=("level",))}
 
     def kernel(self) -> Kernel:
+        return with_lag(self._live(), self.lag, look_back, rts.ring(1, self.lag), rts.workspace(1))
+
+    def _live(self) -> Kernel:
         if self.obs_var is not None and self.level_var is not None:
             known = {"r": self.obs_var, "q": self.level_var, "horizon": self.horizon}
             return Kernel(step_known, known, {"seen": "i8", "mean": "f8", "variance": "f8"})
@@ -75,11 +92,20 @@ class Level(Model):
         third = change_variance(readings["value"]) / 3  # a change has variance level_var + 2·obs_var
         return Fitting([Free("obs_var", third), Free("level_var", third)])
 
+    def smoother(self) -> Smoother | Learned:
+        if self.obs_var is None or self.level_var is None:
+            return Learned([name for name in ("obs_var", "level_var") if getattr(self, name) is None])
+        return kalman_smoother([[0]], [[self.level_var]], {"level": [1]}, continuous=True, moments=_moments)
+
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         obs_var = 1.0 if self.obs_var is None else self.obs_var
         level_var = 0.02 * obs_var if self.level_var is None else self.level_var
         level = 20 + np.cumsum(rng.normal(0, math.sqrt(level_var), steps))
         return Simulation({"value": rng.normal(level, math.sqrt(obs_var))}, {"level": level})
+
+
+def _moments(trace: Trace) -> tuple[Array, Array]:
+    return trace.outputs["level"][:, None], trace.outputs["level_sd"][:, None, None] ** 2
 
 
 @inline_kernel
@@ -93,7 +119,8 @@ def step_known(c: Record, state: Record, work: Record, reading: Record, tick: Ti
             state.seen, state.mean, state.variance = 1, y, c.r
         elif total > 0:
             error, gain = y - state.mean, state.variance / total
-            out.loglik, out.surprise = normal_logpdf(error, total), abs(error) / math.sqrt(total)
+            out.loglik, out.residual = normal_logpdf(error, total), error / math.sqrt(total)
+            out.surprise = abs(out.residual)
             state.mean += gain * error
             state.variance = gain * c.r
     if state.seen:
@@ -136,6 +163,7 @@ def _score(c: Record, bank: Record, work: Record, y: float, out: Record) -> None
     dof = variances.degrees_of_freedom(bank, c.scale_known)
     t = abs(y - mean) / math.sqrt(variance + r)
     out.surprise = t if c.scale_known else student_as_normal(min(t, 1e150), dof)
+    out.residual = math.copysign(out.surprise, y - mean)
 
 
 @kernel
@@ -173,3 +201,13 @@ def _publish(mean: float, variance: float, r: float, q: float, horizon: int, out
     out.level, out.level_sd = mean, math.sqrt(variance)
     out.forecast, out.forecast_sd = mean, math.sqrt(variance + horizon * q + r)
     out.obs_var, out.level_var = r, q
+
+
+@kernel
+def look_back(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> None:
+    """Smooth the published estimates. While learning, that treats the bank as one Kalman filter."""
+    past = work.lag
+    past.mean[0], past.cov[0, 0] = out.level, out.level_sd**2
+    past.f[0, 0], past.q[0, 0] = 1.0, out.level_var * tick.dt
+    if rts.look_back(state.lag, past.f, past.q, past):
+        out.delayed_level, out.delayed_level_sd = past.mean[0], math.sqrt(past.cov[0, 0])

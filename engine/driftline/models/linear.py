@@ -12,10 +12,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import BROKEN, OK, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
+from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
-from driftline.filters import continuous, gaussian_paths, kalman
+from driftline.declare.smoothing import Smoother, kalman_smoother
+from driftline.filters import continuous, gaussian_paths, kalman, rts
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
@@ -28,7 +30,7 @@ TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]],
 class Linear(Model):
     name = "linear"
     summary = "The Kalman filter for your own matrices."
-    examples = (TREND, TREND | TWO_SENSORS)
+    examples = (TREND, TREND | TWO_SENSORS, TREND | TWO_SENSORS | {"lag": 5})
 
     transition: Matrix = setting(..., "How the state moves in one step: n × n.")
     observation: Matrix = setting(..., "How the readings depend on the state: m × n.")
@@ -39,6 +41,7 @@ class Linear(Model):
     )
     initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10_000)
+    lag: int = lag_setting()
 
     @model_validator(mode="after")
     def _check_matrices(self) -> Self:
@@ -81,12 +84,17 @@ class Linear(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         states = range(1, len(self.transition) + 1)
-        return (
+        moments = (
             Output("mean", "The mean of each state.", parts=tuple(f"state_{i}" for i in states)),
             Output("sd", "Its standard deviation.", parts=tuple(f"state_{i}_sd" for i in states)),
+        )
+        return (
+            *moments,
             Output("forecast", "Each reading, `horizon` steps ahead.", parts=self._per_reading("forecast{}")),
             Output("forecast_sd", "Its standard deviation.", parts=self._per_reading("forecast{}_sd")),
             Output("surprise", "How far the readings present fell from their forecast.", "normal deviations"),
+            RESIDUAL,
+            *delayed_outputs(self.lag, *moments),
         )
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
@@ -100,12 +108,21 @@ class Linear(Model):
 
     def kernel(self) -> Kernel:
         n, m = len(self.transition), len(self.observation)
-        return Kernel(
+        live = Kernel(
             step_in_time if self.step else step_by_count,
             self._constants(),
             {"seen": "i8", "mean": ("f8", (n,)), "cov": ("f8", (n, n))},
             {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)},
         )
+        look_back = look_back_in_time if self.step else look_back_by_count
+        return with_lag(live, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n))
+
+    def smoother(self) -> Smoother:
+        c = self._constants()
+        states = {f"state_{i + 1}": row for i, row in enumerate(np.eye(len(self.transition)))}
+        if self.step:
+            return kalman_smoother(c["drift"], c["diffusion"], states, continuous=True)
+        return kalman_smoother(c["f"], c["q"], states)
 
     def fitting(self, readings: Readings) -> Fitting:
         free = [Free("transition", scale=0.3, when="asked"), Free("observation", when="asked")]
@@ -186,6 +203,7 @@ def _update(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: R
             return BROKEN
     if seen:
         out.loglik, out.surprise = loglik, chi_square_as_normal(statistic, seen)
+        out.residual = work.kalman.residual
     for i in range(len(mean)):
         out.mean[i], out.sd[i] = mean[i], math.sqrt(cov[i, i])
     for j in range(len(y)):
@@ -206,3 +224,22 @@ def _locate(h: Array, state: Record, y: Array) -> None:
             for i in range(len(state.mean)):
                 state.mean[i] += h[j, i] * shift
             state.seen = 1
+
+
+@kernel
+def look_back_by_count(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> None:
+    _look_back(state, c.f, c.q, work.lag, out)
+
+
+@kernel
+def look_back_in_time(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> None:
+    _look_back(state, work.over.f, work.over.q, work.lag, out)
+
+
+@inline_kernel
+def _look_back(state: Record, f: Array, q: Array, past: Record, out: Record) -> None:
+    copy_vector(state.mean, past.mean)
+    copy_matrix(state.cov, past.cov)
+    if rts.look_back(state.lag, f, q, past):
+        for i in range(len(f)):
+            out.delayed_mean[i], out.delayed_sd[i] = past.mean[i], math.sqrt(max(past.cov[i, i], 0.0))

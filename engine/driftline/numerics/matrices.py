@@ -76,12 +76,12 @@ def cholesky(matrix: Array) -> None:
 
 @inline_kernel
 def cholesky_solve(lower: Array, vector: Array) -> None:
-    """vector ← (LL')⁻¹·vector, for a nonsingular L from `cholesky`."""
+    """vector ← (LL')⁻¹·vector, for L from `cholesky`; a generalised inverse if L is singular."""
     for i in range(len(vector)):
         for k in range(i):
             vector[i] -= lower[i, k] * vector[k]
-        vector[i] /= lower[i, i]
+        vector[i] = vector[i] / lower[i, i] if lower[i, i] != 0 else 0.0
     for i in range(len(vector) - 1, -1, -1):
         for k in range(i + 1, len(vector)):
             vector[i] -= lower[k, i] * vector[k]
-        vector[i] /= lower[i, i]
+        vector[i] = vector[i] / lower[i, i] if lower[i, i] != 0 else 0.0

@@ -13,6 +13,7 @@ from driftline.formats.records import Fields, Observations, Problem
 from driftline.formats.tables import as_records, read_rows
 from driftline.formats.text import TextSource
 from driftline.numerics.jit import Array
+from driftline.runtime.pipeline import KeyParameters
 
 BATCH_ROWS = 4096
 NO_COMMANDS = Problem("bad_control", "commands act only on a live filter")
@@ -32,6 +33,9 @@ class Series:
 
     def observations(self) -> Observations:
         return Observations([self.key] * len(self), self.times, self.values, self.index)
+
+    def model(self, shared: Model, by_key: KeyParameters) -> Model:
+        return shared.for_key(by_key[self.key]) if self.key in by_key else shared
 
     def readings(self, model: Model) -> dict[str, Array]:
         return dict(zip(model.input_columns, self.values.T, strict=True))

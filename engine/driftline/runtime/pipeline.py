@@ -63,8 +63,8 @@ class Pipeline:
         problems: Problems = {}
         if (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
             for i in np.flatnonzero(refused).tolist():
-                problems[int(observations.index[i])] = self._refusal(
-                    reports["status"][i], int(observations.times[i])
+                problems[int(observations.index[i])] = refusal(
+                    self.model, reports["status"][i], int(observations.times[i])
                 )
             kept = ~refused
             observations, rows, outputs, reports = (
@@ -99,9 +99,10 @@ class Pipeline:
         if parameters:
             self.table.parameters[row] = dict(parameters)
 
-    def _refusal(self, status: int, time: int) -> Problem:
-        if status == LATE:
-            return Problem("late", f"{format_time(time)} is before this key's previous observation")
-        if status == DUPLICATE:
-            return Problem("duplicate", f"this key already has an observation at {format_time(time)}")
-        return Problem("bad_value", self.model.refusals()[status])
+
+def refusal(model: Model, status: int, time: int) -> Problem:
+    if status == LATE:
+        return Problem("late", f"{format_time(time)} is before this key's previous observation")
+    if status == DUPLICATE:
+        return Problem("duplicate", f"this key already has an observation at {format_time(time)}")
+    return Problem("bad_value", model.refusals()[status])

@@ -25,9 +25,10 @@ from driftline.declare import (
 )
 from driftline.declare.clock import CLOCK
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
+from driftline.declare.smoothing import Smoother
 from driftline.errors import ConfigError
 from driftline.filters import gaussian, grid, guided, implicit, particle
-from driftline.models.nonlinear import laws, steps
+from driftline.models.nonlinear import laws, smoothing, steps
 from driftline.models.nonlinear.functions import load
 from driftline.models.nonlinear.system import System
 from driftline.numerics.jit import Array
@@ -171,6 +172,17 @@ class Nonlinear(Model):
         state |= {"mean": ("f8", (n,)), "cov": ("f8", (n, n))}
         work |= {"move": gaussian.workspace(n, n), "reading": gaussian.workspace(n, m)}
         return Kernel(steps.gaussian_step, constants, state, work)
+
+    def smoother(self) -> Smoother:
+        names = self.outputs()[0].parts
+        if self.filter in ("ekf", "ukf"):
+            return smoothing.for_gaussian(self.kernel(), names)
+        if not self._system().is_noisy(self.initial_mean, self.parameters):
+            why = "needs a transition_sd above 0 for every state"
+            raise ConfigError(f"filter: to smooth, {self.filter} {why}; ukf and ekf do not")
+        return (smoothing.for_grid if self.filter == "grid" else smoothing.for_particles)(
+            self.kernel(), names
+        )
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         start = rng.normal(self.initial_mean, self._initial_sd())

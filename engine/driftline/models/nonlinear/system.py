@@ -64,6 +64,10 @@ class System:
         addresses = {name: code.address for name, code in self._code.items()}
         return {"log_density": 0} | addresses | {"p": np.array(values + [0.0] * (16 - len(values) % 16))}
 
+    def is_noisy(self, x: Sequence[float], parameters: Mapping[str, float]) -> bool:
+        """Whether a move from x has noise in every state."""
+        return all(self.functions.call("transition_sd", _plain(x), self._tuple(**parameters), 1))
+
     def simulate(
         self, start: Array, parameters: Mapping[str, float], steps: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:

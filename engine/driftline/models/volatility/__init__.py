@@ -15,9 +15,11 @@ import numpy as np
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
 from driftline.declare.fitting import Fitting, Readings
+from driftline.declare.lag import delayed_outputs, lag_setting
+from driftline.declare.smoothing import Learned, Smoother
 from driftline.filters import particle
 from driftline.learning import liu_west, storvik
-from driftline.models.volatility import dynamics, fitting, learners
+from driftline.models.volatility import dynamics, fitting, learners, smoothing
 from driftline.numerics import skewed
 from driftline.settings import setting
 
@@ -65,6 +67,7 @@ class Volatility(Model):
     filter: Literal["bootstrap", "auxiliary"] = setting("bootstrap", "The particle filter.")
     resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
+    lag: int = lag_setting()
     seed: int = setting(0, "With the key, this fixes all random numbers.")
 
     def inputs(self) -> tuple[Input, ...]:
@@ -76,10 +79,13 @@ class Volatility(Model):
             Output("parameters", "The learned parameters.", parts=tuple(learned)),
             Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in learned)),
         )
-        return (
-            Output("log_return", "The return that was scored.", "fraction"),
+        volatility = (
             Output("volatility", "The standard deviation of the return, now.", "fraction per √step"),
             Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
+        )
+        return (
+            Output("log_return", "The return that was scored.", "fraction"),
+            *volatility,
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
             Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
             Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
@@ -87,6 +93,7 @@ class Volatility(Model):
             RESIDUAL,
             Output("ess", "Effective sample size.", "particles"),
             *(parameters if learned else ()),
+            *delayed_outputs(self.lag, *volatility),
         )
 
     def alerts(self) -> dict[str, Rule]:
@@ -103,7 +110,15 @@ class Volatility(Model):
     def warmup(self) -> int:
         return 100
 
+    def smoother(self) -> Smoother | Learned:
+        if self.learning == "none":
+            return smoothing.smoother(self)
+        return Learned(list(LEARNED), {"learning": "none"})
+
     def kernel(self) -> Kernel:
+        return smoothing.lagged(self._live(), self)
+
+    def _live(self) -> Kernel:
         n = self.particles
         vector, theta = ("f4", (n,)), ("f4", (dynamics.PARAMETERS, n))
         rho = self.rho if self.leverage else 0.0

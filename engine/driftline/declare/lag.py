@@ -1,0 +1,83 @@
+"""Fixed-lag smoothing in the stream: outputs about an earlier observation, beside the live ones.
+
+The model's step runs untouched, and a second kernel then looks back. Without a lag, neither that
+kernel nor its state exists.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from driftline.declare.model import Kernel, Output
+from driftline.declare.stepping import OK, Tick, step_digest
+from driftline.numerics.jit import Record, inline_kernel, kernel
+from driftline.settings import setting
+
+_STEPS: dict[tuple[Callable[..., Any], ...], Callable[..., int]] = {}
+
+
+def lag_setting() -> Any:
+    about = "Above 0, adds `delayed_` outputs: the estimate this long ago, in hindsight."
+    return setting(0, about, "observations", ge=0, le=1000)
+
+
+def delayed_outputs(lag: int, *outputs: Output) -> tuple[Output, ...]:
+    time = Output("delayed_time", "The time of the observation `lag` before this one.", is_time=True)
+    copies = (
+        replace(
+            each,
+            name=f"delayed_{each.name}",
+            description="As it was then, in hindsight.",
+            parts=tuple(f"delayed_{part}" for part in each.parts),
+        )
+        for each in outputs
+    )
+    return (time, *copies) if lag else ()
+
+
+@inline_kernel
+def _nothing(work: Record) -> None:
+    pass
+
+
+def with_lag(
+    live: Kernel,
+    lag: int,
+    look_back: Callable[..., None],
+    ring: np.dtype,
+    work: np.dtype | None = None,
+    before: Callable[..., None] = _nothing,
+) -> Kernel:
+    """`live`, and then look_back(constants, state, work, tick, out), which has state.lag and work.lag.
+
+    `before(work)` runs ahead of the step.
+    """
+    if not lag:
+        return live
+    parts = (live.step, look_back, before)
+    if parts not in _STEPS:
+        _STEPS[parts] = _joined(*parts)
+    state = {**live.state, "lag": ring, "lag_count": "i8", "lag_times": ("f8", (lag,))}
+    return replace(live, step=_STEPS[parts], state=state, work={**live.work, "lag": work or "f8"})
+
+
+def _joined(
+    live: Callable[..., int], look_back: Callable[..., None], before: Callable[..., None]
+) -> Callable[..., int]:
+    def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+        before(work)
+        status = live(c, state, work, reading, tick, out)
+        if status == OK:
+            look_back(c, state, work, tick, out)
+            slot = state.lag_count % len(state.lag_times)
+            if state.lag_count >= len(state.lag_times):
+                out.delayed_time = state.lag_times[slot]
+            state.lag_times[slot] = tick.time
+            state.lag_count += 1
+        return status
+
+    # The name finds the compiled code on disk, so it must change with any of the parts.
+    step.__qualname__ = "_".join(["lagged", *map(step_digest, (live, look_back, before))])
+    return kernel(step)

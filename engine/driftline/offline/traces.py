@@ -1,0 +1,108 @@
+"""A filter's state after every observation of a series, newest first, in bounded memory.
+
+One pass keeps a checkpoint every √T observations. Filters are deterministic, so the states
+between are had again by replay. Several stretches replay side by side as if they were keys,
+which needs no kernel but the live one.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from driftline.declare import Model
+from driftline.declare.smoothing import Trace
+from driftline.declare.stepping import BROKEN, NO_TIME, OK, REPORT
+from driftline.formats.records import Problem
+from driftline.numerics.jit import Array
+from driftline.numerics.layout import aligned_zeros
+from driftline.offline.series import Series
+from driftline.runtime.pipeline import refusal
+from driftline.runtime.stepper import Stepper
+from driftline.runtime.table import StateTable
+from driftline.settings import microseconds
+
+REPLAY_BYTES = 2**24  # of states at a time, or one stretch if that is more
+
+Progress = Callable[[float], None]  # hears how many more observations are done
+Reject = Callable[[int, Problem], None]  # hears of a bad observation, with its `Series.index`
+
+
+class Run:
+    """One key's series through a model: `outputs` (T, columns) and `reports` (T,)."""
+
+    def __init__(self, model: Model, series: Series, progress: Progress, checkpoints: bool = False) -> None:
+        self._model, self._series, self._stepper = model, series, Stepper(model, threads=1)
+        self._stretch = math.isqrt(len(series)) + 1
+        starts = range(0, len(series), self._stretch)
+        live = self._table(1)
+        self._saved = self._table(len(starts) * checkpoints)
+        self.outputs = np.zeros((len(series), len(model.output_columns)))
+        self.reports = np.zeros(len(series), REPORT)
+        for number, start in enumerate(starts):
+            if checkpoints:
+                self._saved.heads[number], self._saved.states[number] = live.heads[0], live.states[0]
+            at = np.arange(start, min(start + self._stretch, len(series)))
+            self.outputs[at], self.reports[at] = self._advance(live, np.zeros_like(at), at)
+            progress(len(at))
+
+    def _table(self, rows: int) -> StateTable:
+        table = StateTable(self._stepper.state_layout, 0, getattr(self._model, "seed", 0))
+        table.rows_for([self._series.key, *(f"{self._series.key} {i}" for i in range(1, rows))])
+        return table
+
+    def _advance(self, table: StateTable, rows: Array, at: Array) -> tuple[Array, Array]:
+        return self._stepper.run(table, rows, self._series.times[at], self._series.values[at])
+
+    def accepted(self, reject: Reject) -> Series:
+        """The observations that the kernel took; `reject` hears of the others."""
+        series, status = self._series, self.reports["status"]
+        taken = (status == OK) | (status == BROKEN)
+        for i in np.flatnonzero(~taken).tolist():
+            reject(int(series.index[i]), refusal(self._model, status[i], int(series.times[i])))
+        return Series(series.key, series.times[taken], series.values[taken], series.index[taken])
+
+    def backwards(self) -> Iterator[tuple[slice, Trace, bool]]:
+        """Rows, their trace, and whether nothing follows on from them. It uses up the checkpoints.
+
+        No observation may have been refused. One that broke the filter is left out.
+        """
+        size, broken = len(self._series), np.flatnonzero(self.reports["status"] == BROKEN)
+        spans = self._spans()
+        block = self._stretch * max(REPLAY_BYTES // (self._stretch * self._stepper.state_layout.itemsize), 1)
+        for start in reversed(range(0, size, block)):
+            end = min(start + block, size)
+            states = self._replay(start, end)
+            cuts = broken[(start <= broken) & (broken < end)].tolist()
+            for low, high in reversed(
+                list(zip([start, *(cut + 1 for cut in cuts)], [*cuts, end], strict=True))
+            ):
+                if low < high:
+                    rows = slice(low, high)
+                    trace = Trace(
+                        states[low - start : high - start],
+                        dict(zip(self._model.output_columns, self.outputs[rows].T, strict=True)),
+                        dict(zip(self._model.input_columns, self._series.values[rows].T, strict=True)),
+                        spans[rows],
+                        int(self._saved.heads["stream"][0]),
+                        low,
+                    )
+                    yield rows, trace, high == size or self.reports["status"][high] == BROKEN
+
+    def _replay(self, start: int, end: int) -> Array:
+        states = aligned_zeros(end - start, self._stepper.state_layout)
+        for offset in range(min(self._stretch, end - start)):
+            at = np.arange(start + offset, end, self._stretch)
+            rows = at // self._stretch
+            self._advance(self._saved, rows, at)
+            states[offset :: self._stretch] = self._saved.states[rows[0] : rows[-1] + 1]
+        return states
+
+    def _spans(self) -> Array:
+        """The `dt` of the tick that follows each observation."""
+        times = self._series.times
+        spans, latest = np.ones(len(times) - 1), np.maximum.accumulate(times)[:-1]
+        if self._model.step:
+            timed = (times[1:] != NO_TIME) & (latest != NO_TIME)
+            spans[timed] = (times[1:][timed] - latest[timed]) / microseconds(self._model.step)
+        return np.append(spans, 0.0)
