@@ -17,8 +17,11 @@ def test_generated_tables_are_current(page):
     assert refreshed(page.read_text()) == page.read_text(), "run `python scripts/reference.py`"
 
 
-def test_links_configs_and_programs_work(page, tmp_path):
+def test_links_configs_and_programs_work(page, tmp_path, monkeypatch):
     text = page.read_text()
+    monkeypatch.chdir(tmp_path)
+    for program, name in re.findall(r"```python\n(# (\w+\.py)\n.*?)```", text, re.DOTALL):
+        (tmp_path / name).write_text(program)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
     for config in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):

@@ -74,7 +74,7 @@ def load(value: object, info: ValidationInfo) -> Functions:
     if not isinstance(value, str | Path):
         return Functions({name: getattr(value, name, None) for name in ARGUMENTS})
     bundled = {path.stem: path for path in sorted(BUNDLED.glob("*.py"))}
-    if value not in bundled and not str(value).endswith(".py"):
+    if value not in bundled and not str(value).lower().endswith(".py"):
         raise ValueError(f"should be a .py file, or one of {', '.join(bundled)}")
     path = bundled.get(str(value)) or readable_file(str(value), info)
     return _executed(str(path), path.read_bytes())
