@@ -14,8 +14,9 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.clock import LONGEST_GAP
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
-from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
+from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
 from driftline.filters import kalman, switching
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, kernel
@@ -24,7 +25,6 @@ from driftline.numerics.matrices import copy_matrix, copy_vector, dot
 from driftline.settings import Settings, setting
 
 LARGEST_TREE = 2**17  # paths × regimes^(lookahead + 1)
-LONGEST_GAP = 1000  # steps predicted through; a longer gap starts the key's filter again
 CALM_AND_STORM = {
     "transition": 0.9,
     "observation": 1,
@@ -83,9 +83,7 @@ class Switching(Model, Regime):
 
     def _constants(self) -> dict[str, Any]:
         (n, m), numbers = self._sizes(), range(len(self.regimes))
-        chain = as_matrix("chain", self.chain, len(numbers), len(numbers))
-        if chain.min() < 0 or np.abs(chain.sum(axis=1) - 1).max() > 1e-6:
-            raise ValueError("chain: each row should be probabilities that add up to 1")
+        chain = as_chain("chain", self.chain, len(numbers))
         c: dict[str, Any] = {
             "f": np.array([as_matrix(*self._given(s, "transition"), n, n) for s in numbers]),
             "h": np.array([as_matrix(*self._given(s, "observation"), m, n) for s in numbers]),
