@@ -137,6 +137,22 @@ def test_a_function_that_raises_restarts_only_its_key(folder, method):
     assert live.update(key="bad", value_1=8)["state_1"] == pytest.approx(8, abs=0.2)
 
 
+def test_a_reading_without_variance_has_no_loglik():
+    blind = PENDULUM["parameters"] | {"blur": 1e-200}
+    live = Filter("nonlinear", **PENDULUM | {"parameters": blind, "initial_sd": 0, "filter": "ekf"})
+    assert live.update([0.8, -0.5])["loglik"] is None
+
+
+def test_a_parameter_file_cannot_name_the_functions(tmp_path):
+    (tmp_path / "other.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()")
+    stored = {"version": 1, "model": "nonlinear", "params": SETTINGS | {"functions": "other.py"}}
+    (tmp_path / "p.json").write_text(json.dumps(stored))
+    (tmp_path / "c.toml").write_text(CONFIG.split("params =")[0] + 'params_file = "p.json"')
+    with pytest.raises(ConfigError, match="`functions` names code to run"):
+        load_config(tmp_path / "c.toml")
+    assert not (tmp_path / "ran").exists()
+
+
 def test_a_key_can_have_its_own_numbers(folder):
     command = {"driftline": "set", "params": {"parameters": {"keep": 0.25}}}
     outputs = send(task_for(folder / "c.toml"), command, {"value_1": None}, {"value_1": None})

@@ -93,6 +93,8 @@ class Model(Settings):
     summary: ClassVar[str]
     # Parameter sets that between them reach every kernel. The first is the one to show.
     examples: ClassVar[tuple[dict[str, Any], ...]] = ({},)
+    # Settings that name code to run. A parameter file may not hold them.
+    code_settings: ClassVar[tuple[str, ...]] = ()
 
     step: PositiveDuration | None = setting(
         None, "The time that one step stands for. Unset: each observation is one step."

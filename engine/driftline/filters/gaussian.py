@@ -9,6 +9,7 @@ Both filters replace the law by a line,
 and take an ordinary Kalman step. They differ only in the line.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -49,12 +50,16 @@ def predict(mean: Array, cov: Array, line: Record) -> None:
 
 @kernel
 def update(mean: Array, cov: Array, line: Record, y: Array) -> float:
-    """Absorb y (k,) by the observation's line, skipping NaNs. Returns the log density."""
-    errors, shift = line.above, line.point
+    """Absorb y (k,) by the observation's line, skipping NaNs. Returns the log density.
+
+    That is NaN if some reading has no variance, and so no density.
+    """
+    errors, shift, present = line.above, line.point, 0
     for i in range(len(y)):
         errors[i] = y[i] - line.value[i]
+        present += not math.isnan(y[i])
     fill(shift, 0.0)
-    loglik = kalman.update(shift, cov, line.slope, line.noise, errors, line.kalman)[0]
+    loglik, _, seen = kalman.update(shift, cov, line.slope, line.noise, errors, line.kalman)
     for i in range(len(mean)):
         mean[i] += shift[i]
-    return loglik
+    return loglik if seen == present else math.nan

@@ -86,6 +86,8 @@ def load_model(
     stored = ParameterFile.read(path)
     if stored.model != kind.name:
         raise ConfigError(f"{path} holds parameters for the model {stored.model!r}, not {kind.name!r}")
+    for name in stored.params.keys() & kind.code_settings:
+        raise ConfigError(f"{path}: `{name}` names code to run, so set it in the config or the command")
     try:
         model = kind.parse(stored.params | dict(given), where or kind.name, folder)
     except ConfigError as error:
