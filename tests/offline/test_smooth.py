@@ -205,6 +205,15 @@ def test_volatility_at_a_lag_matches_the_grid_on_the_series_cut_there(returns):
     assert np.mean(live["delayed_volatility_sd"][cuts] / sd) == pytest.approx(1, abs=0.05)
 
 
+def test_volatility_at_a_lag_is_the_same_across_a_restart_and_beside_another_key(returns):
+    whole, first, second = (Filter("volatility", **VOLATILITY, lag=10) for _ in range(3))
+    table = {"log_return": returns, "key": np.tile(["a", "b"], 200)}
+    parts = [first.run(rows_of(table, slice(0, 150, 2)))]
+    second.restore(first.snapshot())
+    parts.append(second.run(rows_of(table, slice(150, None, 2))))
+    np.testing.assert_array_equal(outputs_of(*parts), outputs_of(whole.run(table))[::2])
+
+
 @pytest.mark.parametrize("label", ["level-3", "linear-2"])
 def test_a_kalman_lag_is_the_smoother_on_the_series_cut_there(label):
     model, rng = EXAMPLES[label], np.random.default_rng(2)

@@ -30,6 +30,8 @@ KafkaConfig = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="Connect as its [kafka] table says, with TLS and SASL."),
 ]
+Format = Annotated[Literal["msgpack", "json"], typer.Option(help="The encoding to send.")]
+Partitions = Annotated[int, typer.Option(min=1, metavar="N", help="If the topic is new.")]
 
 
 def kafka(
@@ -76,6 +78,20 @@ def _settings(brokers: str | None, config: Path | None) -> "KafkaSettings":
     return configured if brokers is None else configured.model_copy(update={"brokers": settings.brokers})
 
 
+def send(
+    brokers: str | None,
+    config: Path | None,
+    topic: str,
+    partitions: int,
+    batches: Iterator[list[tuple[bytes, bytes]]],
+) -> int:
+    import asyncio
+
+    from driftline_connectors.kafka import tools
+
+    return asyncio.run(tools.produce(_settings(brokers, config), topic, partitions, batches))
+
+
 def produce(
     topic: Topic,
     file: options.File,
@@ -85,8 +101,8 @@ def produce(
     time: options.Time = None,
     map: options.Map = None,
     wide: options.Wide = None,
-    format: Annotated[Literal["msgpack", "json"], typer.Option(help="The encoding to send.")] = "msgpack",
-    partitions: Annotated[int, typer.Option(min=1, metavar="N", help="If the topic is new.")] = 4,
+    format: Format = "msgpack",
+    partitions: Partitions = 4,
     timezone: options.Timezone = "UTC",
     time_unit: options.TimeUnit = "auto",
 ) -> None:
@@ -96,16 +112,12 @@ def produce(
       driftline produce prices sp500.csv --map price=close
       driftline produce prices stocks.csv --wide price
     """
-    import asyncio
-
     from driftline.formats.encode import encode_row
     from driftline.formats.read_ahead import ReadAhead
     from driftline.formats.records import Problem
     from driftline.formats.tables import read_rows
     from driftline.formats.text import TextSource
-    from driftline_connectors.kafka import tools
 
-    settings = _settings(brokers, config)
     fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
         rejections = Rejections(source.name)
@@ -118,7 +130,7 @@ def produce(
                         rejections.add(row.line, each)
                 yield [each for each in encoded if not isinstance(each, Problem)]
 
-        sent = asyncio.run(tools.produce(settings, topic, partitions, batches()))
+        sent = send(brokers, config, topic, partitions, batches())
     rejections.summarise()
     if not sent:
         raise DriftlineError(f"no row of {source.name} could be sent")

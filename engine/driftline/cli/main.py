@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from driftline.cli import compile, daemon, demo, filter, fit, kafka, models, state
+from driftline.cli import compare, compile, daemon, demo, filter, fit, kafka, models, simulate, smooth, state
 from driftline.errors import ConfigError, DriftlineError
 
 app = typer.Typer(
@@ -17,8 +17,10 @@ app.command()(daemon.check)
 app.command("compile")(compile.compile_kernels)
 app.command("filter")(filter.filter_file)
 app.command("fit")(fit.fit_file)
+app.command()(smooth.smooth)
+app.command()(compare.compare)
 app.command()(models.models)
-app.command()(models.simulate)
+app.command()(simulate.simulate)
 app.add_typer(state.app, name="state")
 app.command()(kafka.produce)
 app.command()(kafka.tail)

@@ -32,11 +32,14 @@ def console(stderr: bool = False) -> "Console":
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False)
 
 
-def progress_bar() -> "Progress":
+def progress_bar(hidden: bool = False) -> "Progress":
     from rich.progress import Progress
 
     return Progress(
-        console=console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+        console=console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=hidden or not sys.stderr.isatty(),
     )
 
 

@@ -1,13 +1,16 @@
 """Fixed-interval smoothing: each state of a series, given all of its readings."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.smoothing import Learned, Smoother
+from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
 from driftline.formats.records import Problem
+from driftline.formats.times import format_times
 from driftline.models import model_class, model_names
 from driftline.numerics.jit import Array
 from driftline.offline.series import Series
@@ -21,6 +24,18 @@ class Smoothed:
     series: Series  # the observations that were accepted
     columns: dict[str, Array]  # NaN is unknown
     learned: dict[str, float]  # the parameters that were used, if the model learns; also in `columns`
+
+    def rows(self, which: slice | Array) -> list[dict[str, Any]]:
+        """Some of them as published maps."""
+        stamps = self.series.times[which]
+        times = np.array(format_times(np.where(stamps == NO_TIME, 0, stamps)), object)
+        times[stamps == NO_TIME] = np.arange(len(self.series))[which][stamps == NO_TIME]
+        values = np.array([column[which] for column in self.columns.values()])
+        cells, names = values.astype(object), ("key", "time", *self.columns)
+        cells[np.isnan(values)] = None
+        return [
+            dict(zip(names, (self.series.key, *row), strict=True)) for row in zip(times, *cells, strict=True)
+        ]
 
 
 def check_smoothable(model: Model) -> None:

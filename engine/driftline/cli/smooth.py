@@ -1,0 +1,110 @@
+"""`driftline smooth`."""
+
+import contextlib
+import functools
+import sys
+from typing import TYPE_CHECKING, BinaryIO
+
+from driftline.cli import options
+from driftline.cli.terminal import Rejections, console, printable, progress_bar, writing
+from driftline.errors import InputError
+
+if TYPE_CHECKING:
+    from driftline.offline.smooth import Smoothed
+
+SHOWN_KEYS = 5
+SHOWN_ROWS = 9
+BATCH_ROWS = 2**16
+
+
+def smooth(
+    model: options.ModelName,
+    file: options.File,
+    key: options.Key = None,
+    time: options.Time = None,
+    map: options.Map = None,
+    wide: options.Wide = None,
+    parameters: options.Set = None,
+    params: options.Params = None,
+    output: options.Output = None,
+    timezone: options.Timezone = "UTC",
+    time_unit: options.TimeUnit = "auto",
+) -> None:
+    """Estimate each state in hindsight, from all the readings of its key.
+
+    Writes JSON Lines, key by key, to a pipe or to -o, and a sample to a terminal. A model that learns
+    on line is smoothed at its final parameters.
+
+    \b
+      driftline smooth level nile.csv --map value=volume -o smoothed.jsonl
+    """
+    from driftline.formats.decode import check_input_names
+    from driftline.formats.text import TextSource
+    from driftline.models import model_class
+    from driftline.offline.series import read_series
+    from driftline.offline.smooth import PASSES, check_smoothable, smooth_series
+    from driftline.runtime.parameter_file import load_model
+
+    chosen, by_key = load_model(model_class(model), options.typed_pairs("--set", parameters), params)
+    check_smoothable(chosen)
+    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
+    check_input_names(chosen, fields)
+    for_a_person = sys.stdout.isatty() and output != "-"
+    shown, done = list["Smoothed"](), 0
+    with contextlib.ExitStack() as stack:
+        source, progress = stack.enter_context(TextSource(file)), stack.enter_context(progress_bar())
+        bar, rejections = progress.add_task("Reading", total=None), Rejections(source.name)
+        keys, target = read_series(source, fields, chosen, rejections.add), None
+        if keys and (output or not for_a_person):
+            target = stack.enter_context(writing(output, file, str(params or "")))
+        progress.update(
+            bar, description="Smoothing; a first run compiles", total=PASSES * sum(len(k) for k in keys)
+        )
+        for series in keys:
+            own = series.model(chosen, by_key)
+            if smoothed := smooth_series(
+                own, series, rejections.add, functools.partial(progress.advance, bar)
+            ):
+                shown, done = [*shown, smoothed][:SHOWN_KEYS], done + 1
+                if target:
+                    _write(smoothed, target)
+    rejections.summarise()
+    if not done:
+        raise InputError(f"no row of {source.name} could be used")
+    _report_learning(model, shown, done)
+    if for_a_person:
+        _show(model, shown, done, output)
+
+
+def _write(smoothed: "Smoothed", target: BinaryIO) -> None:
+    from driftline.formats.encode import json_lines
+
+    for start in range(0, len(smoothed.series), BATCH_ROWS):
+        target.write(json_lines(smoothed.rows(slice(start, start + BATCH_ROWS))))
+
+
+def _report_learning(model: str, shown: list["Smoothed"], keys: int) -> None:
+    if shown[0].learned:
+        print(f"{model} learns on line, so each key was smoothed at its final parameters:", file=sys.stderr)
+        for each in shown:
+            values = " ".join(f"{name}={value:.4g}" for name, value in each.learned.items())
+            print(f"  {printable(each.series.key)}: {values}", file=sys.stderr)
+        if keys > len(shown):
+            print(f"  and {keys - len(shown):,} more, in the output", file=sys.stderr)
+
+
+def _show(model: str, shown: list["Smoothed"], keys: int, output: str | None) -> None:
+    import numpy as np
+    from rich import box
+    from rich.table import Table
+
+    names = ["key", "time", *(name for name in shown[0].columns if name not in shown[0].learned)]
+    table, out = Table(*names, box=box.SIMPLE), console()
+    for each in shown:
+        sample = np.linspace(0, len(each.series) - 1, max(SHOWN_ROWS // len(shown), 3))
+        for row in each.rows(np.unique(sample.round().astype(int))):
+            table.add_row(*(printable(row[name]) for name in names))
+    out.print(f"{model}: smoothed {keys:,} key{'s' * (keys > 1)}; a sample of the rows", style="bold")
+    out.print(table)
+    if not output:
+        out.print("For every estimate, add -o FILE.jsonl or use a pipe.", style="dim")
