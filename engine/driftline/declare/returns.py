@@ -5,11 +5,24 @@ import math
 import numpy as np
 
 from driftline.declare.model import Input
+from driftline.declare.rule import Rule
 from driftline.numerics.jit import Record, kernel
 
 SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
 SCALE_RETURNS = 250  # and that go on refining it
 USUAL_MEMORY = 500
+WILD = 8.0  # a return is learned from as at most this many of the highest particle's deviations
+WILD_PATIENCE = 3  # this many in a row mean a new scale, and the key starts again
+STALE_AFTER = 3  # zero returns in a row; more would drive the log variance towards −∞
+
+HIGH_VOLATILITY = Rule(
+    output="volatility_ratio",
+    above=2,
+    clear=1.4,
+    min_duration=2,
+    message="High volatility",
+    include=("volatility", "forecast_q01"),
+)
 
 INPUTS = (
     Input("price", "A price. Give this or `log_return`.", positive=True, scored_as="log_return"),
@@ -63,8 +76,22 @@ def note_scale(feed: Record, value: float, span: float) -> None:
         square = min(max(value * value / span, 1e-24), 1e12)
         if feed.count >= SEED_RETURNS:
             square = min(square, 100 * feed.mean_square)
+        elif not 1e-7 < square / max(feed.mean_square, 1e-24) < 1e7:
+            feed.count, feed.mean_square = 0, 0.0  # this one or an earlier one is wild
         feed.count += 1
         feed.mean_square += (square - feed.mean_square) / feed.count
+
+
+@kernel
+def seeding(feed: Record, scale_known: bool, value: float, span: float, out: Record) -> bool:
+    """True until the particles can start. They need a scale, and a return to weigh."""
+    out.log_return = value
+    if feed.running or (not math.isnan(value) and (feed.count >= SEED_RETURNS or scale_known)):
+        return False
+    note_scale(feed, value, span)
+    if feed.count:
+        out.volatility = math.sqrt(feed.mean_square)
+    return True
 
 
 @kernel

@@ -86,6 +86,14 @@ def fill_normal(out: Array, stream: Word, step: int, purpose: int) -> None:
     _bits_to_normals(out)
 
 
+@kernel
+def fill_uniform(out: Array, stream: Word, step: int, purpose: int) -> None:
+    """Fill out (n,) float32 with draws from the open interval (0, 1); n is a multiple of 4."""
+    _fill_bits(out.view(np.int32), stream, step, purpose)
+    for i in range(len(out)):
+        out[i] = (f32(i32(f32(out[i]).view(np.int32) & 0x7FFFFF)) + HALF) * f32(2.0**-23)
+
+
 @inline_kernel
 def chi_square(normal: float, dof: float) -> float:
     """Turn a standard normal into a χ² draw (Wilson and Hilferty 1931); close for dof ≥ 8."""
