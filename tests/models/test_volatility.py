@@ -4,7 +4,9 @@ import pytest
 from scipy import integrate, optimize, stats
 
 from driftline import Filter
+from driftline.learning import storvik, sufficient
 from driftline.models import create_model
+from driftline.models.volatility import learners
 
 TRUTH = {"long_run_volatility": 0.02, "persistence": 0.95, "vol_of_vol": 0.3, "rho": -0.6, "drift": 0.001}
 FIXED = TRUTH | {"learning": "none", "particles": 1024}
@@ -65,6 +67,18 @@ def test_likelihood_and_moments_match_a_dense_grid(kind, leverage, skew):
     np.testing.assert_allclose(ours["forecast_q01"].mean(axis=0), quantile, rtol=0.03)
 
 
+def test_particle_learning_with_nothing_to_learn_matches_the_grid(monkeypatch):
+    certain = storvik.prior_sums(np.array([0, -0.05, -0.18]), np.full(3, 1e-6), 0.24, 1e9)
+    monkeypatch.setattr(learners, "storvik_prior", lambda *_: certain)
+    monkeypatch.setattr(learners, "STORVIK_PRIOR_DOF", 1e9)
+    returns, runs = simulated_returns(60), 100
+    loglik, volatility, *_ = grid_filter(returns, TRUTH["rho"], -0.25)
+    table = {"key": np.repeat(np.arange(runs), 60), "log_return": np.tile(returns, runs)}
+    result = Filter("volatility", **TRUTH, skew=-0.25, learning="particle_learning", particles=512).run(table)
+    np.testing.assert_allclose(result["loglik"].reshape(runs, 60).mean(axis=0), loglik, atol=0.02)
+    np.testing.assert_allclose(result["volatility"].reshape(runs, 60).mean(axis=0), volatility, rtol=0.01)
+
+
 def test_elapsed_time_equals_missing_steps():
     returns, runs = simulated_returns(40), 100
     returns[30:39] = np.nan
@@ -79,7 +93,9 @@ def test_elapsed_time_equals_missing_steps():
         assert timed[name][30::31].mean() == pytest.approx(counted[name][38::40].mean(), rel=0.02)
 
 
-@pytest.mark.parametrize("learner", [{}, {"learning": "storvik", "particles": 512}])
+@pytest.mark.parametrize(
+    "learner", [{}, *({"learning": name, "particles": 512} for name in sufficient.LEARNERS)]
+)
 def test_parameters_are_learned_with_their_spread(learner):
     table = {
         "key": np.arange(6).repeat(3000),

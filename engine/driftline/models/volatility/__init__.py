@@ -18,7 +18,7 @@ from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.filters import particle
-from driftline.learning import liu_west, storvik
+from driftline.learning import liu_west, particle_learning, storvik, sufficient
 from driftline.models.volatility import dynamics, fitting, learners, smoothing
 from driftline.numerics import skewed
 from driftline.settings import setting
@@ -42,7 +42,7 @@ class Volatility(Model):
         {"learning": "none", "particles": 1024, "long_run_volatility": 0.01, "rho": -0.5},
     )
 
-    learning: Literal["liu_west", "storvik", "none"] = setting(
+    learning: Literal["liu_west", "storvik", "particle_learning", "em", "none"] = setting(
         "liu_west", "How the six parameters below are learned. When they are, each sets its prior's centre."
     )
     long_run_volatility: float | None = setting(
@@ -58,13 +58,16 @@ class Volatility(Model):
     vol_of_vol: float = setting(0.2, "σ: the standard deviation of the log variance's move.", ge=0.01, le=2)
     rho: float = setting(0.0, "ρ: the correlation of a return with the next such move.", ge=-0.95, le=0.95)
     drift: float = setting(
-        0.0, "The mean return. Storvik does not learn it.", "fraction per step", ge=-1, le=1
+        0.0, "The mean return. Only `liu_west` learns it.", "fraction per step", ge=-1, le=1
     )
     skew: float = setting(
-        0.0, "Below 0, falls are larger than rises. Storvik does not learn it.", ge=-0.6, le=0.6
+        0.0, "Below 0, falls are larger than rises. Only `liu_west` learns it.", ge=-0.6, le=0.6
     )
     leverage: bool = setting(True, "False fixes ρ at 0.")
-    filter: Literal["bootstrap", "auxiliary"] = setting("bootstrap", "The particle filter.")
+    memory: int = sufficient.MEMORY
+    filter: Literal["bootstrap", "auxiliary"] = setting(
+        "bootstrap", "The particle filter. `particle_learning` has its own."
+    )
     resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
     lag: int = lag_setting()
@@ -97,15 +100,7 @@ class Volatility(Model):
         )
 
     def alerts(self) -> dict[str, Rule]:
-        high = Rule(
-            output="volatility_ratio",
-            above=2,
-            clear=1.4,
-            min_duration=2,
-            message="High volatility",
-            include=("volatility", "forecast_q01"),
-        )
-        return {"high_volatility": high}
+        return {"high_volatility": returns.HIGH_VOLATILITY}
 
     def warmup(self) -> int:
         return 100
@@ -150,11 +145,14 @@ class Volatility(Model):
             work["floors"] = ("f8", (dynamics.PARAMETERS,))
             constants["floors"] = learners.spread_floors(self.leverage)
             return Kernel(learners.step_liu_west, constants, state | {"theta": theta}, work)
-        if self.learning == "storvik":
-            constants["prior"] = learners.storvik_prior(self.persistence, self.vol_of_vol, rho)
-            state |= {"centre": "f8", "dof": "f8", "sums": ("f8", (storvik.ROWS, n))}
+        if self.learning in sufficient.LEARNERS:
+            prior = learners.storvik_prior(self.persistence, self.vol_of_vol, rho)
+            dof = learners.STORVIK_PRIOR_DOF
+            constants |= sufficient.constants(self.learning, self.memory, prior, dof, learners.SLOW)
+            state |= {"centre": "f8", "statistics": sufficient.record(storvik.ROWS, n, dynamics.PARAMETERS)}
+            work |= {"mean": vector, "variance": vector, "proposal": particle_learning.workspace(n)}
             work |= {"theta": theta, "before": ("f4", (2, n)), "spare": ("f8", (n,))}
-            return Kernel(learners.step_storvik, constants, state, work)
+            return Kernel(learners.step_sufficient, constants, state, work)
         return Kernel(learners.step_fixed, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:

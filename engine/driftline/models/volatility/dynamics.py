@@ -26,9 +26,6 @@ MU, PHI, SIGMA, RHO, DRIFT, SKEW = range(PARAMETERS)
 # Purposes of random draws. LEARNING and the numbers after it belong to the learners.
 SELECT, MOVE, UNSEEN_SHOCK, START, LEARNING = range(5)
 
-WILD = 8.0  # a return is learned from as at most this many of the highest particle's deviations
-WILD_PATIENCE = 3  # this many in a row mean a new scale, and the key starts again
-STALE_AFTER = 3  # zero or repeated returns in a row; more would drive h towards −∞
 LARGEST_SHOCK = f32(6)
 H_LIMIT = f32(60)
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -100,14 +97,22 @@ def resample(
     c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick
 ) -> bool:
     """Resample h and shock if the weights call for it; the caller gathers what else it keeps."""
-    cloud, draw = work.cloud, uniform(tick.stream, tick.step, SELECT)
-    if c.auxiliary and not math.isnan(value):
+    ahead = c.auxiliary and not math.isnan(value)
+    if ahead:
         # The square root of g at the expected h: g itself is too sharp, and starves the filter.
         scaled = f32(clamp(value / math.sqrt(span), -1e15, 1e15))
         for i in range(len(state.h)):
             h = _expected(theta, i, state.h[i], state.shock[i])
             z = scaled * exp32(-HALF * h)
-            cloud.score[i] = f32(-0.25) * (h + min(z * z, f32(16)))
+            work.cloud.score[i] = f32(-0.25) * (h + min(z * z, f32(16)))
+    return select(state, work, ahead, tick)
+
+
+@kernel
+def select(state: Record, work: Record, ahead: bool, tick: Tick) -> bool:
+    """The rest of `resample`. If `ahead`, work.cloud.score holds a guess at the coming log density."""
+    cloud, draw = work.cloud, uniform(tick.stream, tick.step, SELECT)
+    if ahead:
         chosen = particle.select_ahead(state.cloud, cloud, draw)
     else:
         chosen = particle.select(state.cloud, cloud, draw)
@@ -152,6 +157,19 @@ def move(state: Record, work: Record, theta: Theta, tick: Tick) -> None:
 
 
 @kernel
+def predict(state: Record, work: Record, theta: Array, dt: float) -> None:
+    """work.mean and work.variance ← those of the h that `move` would draw, for dt > 0."""
+    if dt != 1:
+        _stretch(theta, dt, work.over)
+    over = theta if dt == 1 else work.over
+    for i in range(len(state.h)):
+        work.mean[i], work.variance[i] = (
+            _expected(over, i, state.h[i], state.shock[i]),
+            _free_variance(over, i),
+        )
+
+
+@kernel
 def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> float:
     """The slow way, in float64, for a return that `observe` will not take at face value."""
     total = -math.inf
@@ -166,7 +184,7 @@ def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> flo
 def observe(state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick) -> float:
     """Weigh the particles by the density of value = drift·span + √(exp(h)·span)·ε, and return its log."""
     h, score, root = state.h, work.cloud.score, math.sqrt(span)
-    stale = state.feed.zeros > STALE_AFTER
+    stale = state.feed.zeros > returns.STALE_AFTER
     if math.isnan(value) or stale:
         loglik = math.nan if math.isnan(value) else _exact_loglik(state, theta, value, span)
         if tick.dt > 0:
@@ -175,7 +193,7 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
             score[i] = 0
         particle.weigh(state.cloud, work.cloud)
         return loglik
-    limit = WILD * math.exp(0.5 * max32(h)) + abs(_of(theta, DRIFT, 0)) * root
+    limit = returns.WILD * math.exp(0.5 * max32(h)) + abs(_of(theta, DRIFT, 0)) * root
     wild = abs(value) / root > limit
     state.feed.wild = state.feed.wild + 1 if wild else 0
     exact = _exact_loglik(state, theta, value, span) if wild else math.nan

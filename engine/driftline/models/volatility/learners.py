@@ -7,12 +7,12 @@ from numpy import float32 as f32
 
 from driftline.declare import BROKEN, OK, Tick, returns
 from driftline.filters import particle
-from driftline.learning import liu_west, storvik
+from driftline.learning import liu_west, particle_learning, storvik, sufficient
 from driftline.models.volatility import dynamics
 from driftline.models.volatility.dynamics import DRIFT, LEARNING, MU, PARAMETERS, PHI, RHO, SIGMA, SKEW, Theta
-from driftline.numerics.elementary import ONE, atanh32, clamp, exp32, log32, tanh32
+from driftline.numerics.elementary import ONE, atanh32, clamp, exp32, log32, max32, tanh32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
-from driftline.numerics.matrices import copy_vector, fill
+from driftline.numerics.matrices import copy_vector
 from driftline.numerics.random import fill_normal
 from driftline.numerics.resampling import gather_rows
 
@@ -22,7 +22,8 @@ SPREAD_FLOORS = np.array([0.15, 0.35, 0.14, 0.12, 0.018, 0.045])
 MU_MEMORY, WIDEST_MU_FLOOR = 500, 2.0
 LARGEST_SKEW = f32(0.6)
 STORVIK_PRIOR_DOF = 10.0
-LONGEST_REGRESSION_STEP = 5.0  # Storvik's regression is an Euler step, which fails over long gaps
+SLOW = np.isin(np.arange(PARAMETERS), (PHI, SIGMA, RHO))
+PROPOSAL = LEARNING + PARAMETERS
 
 
 def spread_floors(leverage: bool) -> Array:
@@ -38,19 +39,20 @@ def storvik_prior(phi: float, sigma: float, rho: float) -> Array:
 @kernel
 def step_fixed(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     value, span = returns.next_return(state.feed, reading, tick.dt)
-    if _seeding(c, state.feed, value, span, out):
+    if returns.seeding(state.feed, not math.isnan(c.mu), value, span, out):
         return OK
     theta = (f32(_centre(c, state)), f32(c.phi), f32(c.sigma), f32(c.rho), f32(c.drift), f32(c.skew))
     if not state.feed.running:
         dynamics.start(state, _centre(c, state), _stationary_sd(c), tick)
     dynamics.resample(c, state, work, theta, value, span, tick)
-    return _advance(c, state, work, theta, value, span, tick, out)
+    dynamics.move(state, work, theta, tick)
+    return _finish(c, state, work, theta, value, span, tick, out)
 
 
 @kernel
 def step_liu_west(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     value, span = returns.next_return(state.feed, reading, tick.dt)
-    if _seeding(c, state.feed, value, span, out):
+    if returns.seeding(state.feed, not math.isnan(c.mu), value, span, out):
         return OK
     theta = state.theta
     if not state.feed.running:
@@ -63,47 +65,64 @@ def step_liu_west(c: Record, state: Record, work: Record, reading: Record, tick:
         _set_floors(c, theta, work.floors)
         liu_west.jitter(theta, work.floors, work.jitter, tick.stream, tick.step, LEARNING)
         _constrain(theta, unit, c.leverage)
-    status = _advance(c, state, work, theta, value, span, tick, out)
+    dynamics.move(state, work, theta, tick)
+    status = _finish(c, state, work, theta, value, span, tick, out)
     _publish_parameters(theta, work, out)
     return status
 
 
 @kernel
-def step_storvik(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+def step_sufficient(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """Storvik's filter, particle learning or EM."""
     value, span = returns.next_return(state.feed, reading, tick.dt)
-    if _seeding(c, state.feed, value, span, out):
+    if returns.seeding(state.feed, not math.isnan(c.mu), value, span, out):
         return OK
-    theta = work.theta
+    theta, statistics = work.theta, state.statistics
     if not state.feed.running:
-        state.centre, state.dof = _centre(c, state), STORVIK_PRIOR_DOF
+        state.centre = _centre(c, state)
         dynamics.start(state, state.centre, _stationary_sd(c), tick)
-        for k in range(storvik.ROWS):
-            fill(state.sums[k], c.prior[k])
+        sufficient.begin(c, statistics)
     _draw_posterior(c, state, theta, tick)
-    if dynamics.resample(c, state, work, theta, value, span, tick):
+    informs = not math.isnan(value) and state.feed.zeros <= returns.STALE_AFTER and tick.dt > 0
+    adapted, target = c.adapted and informs, 0.0
+    if adapted:
+        dynamics.predict(state, work, theta, tick.dt)
+        size = min(
+            abs(value - c.drift * span) / math.sqrt(span), returns.WILD * math.exp(0.5 * max32(state.h))
+        )
+        target = particle_learning.target_of(size, work.mean[0])
+        particle_learning.look_ahead(work.mean, work.variance, target, work.cloud.score)
+        resampled = dynamics.select(state, work, adapted, tick)
+    else:
+        resampled = dynamics.resample(c, state, work, theta, value, span, tick)
+    if resampled:
         gather_rows(theta, work.cloud.ancestors, work.cloud.spare)
-        gather_rows(state.sums, work.cloud.ancestors, work.spare)
+        gather_rows(statistics.sums, work.cloud.ancestors, work.spare)
     copy_vector(state.h, work.before[0])
     copy_vector(state.shock, work.before[1])
-    status = _advance(c, state, work, theta, value, span, tick, out)
-    if not math.isnan(value) and 0 < tick.dt <= LONGEST_REGRESSION_STEP:
+    if adapted:
+        dynamics.predict(state, work, theta, tick.dt)
+        weights = state.cloud.log_weights
+        particle_learning.propose(
+            work.mean,
+            work.variance,
+            target,
+            state.h,
+            weights,
+            work.proposal,
+            tick.stream,
+            tick.step,
+            PROPOSAL,
+        )
+    else:
+        dynamics.move(state, work, theta, tick)
+    status = _finish(c, state, work, theta, value, span, tick, out)
+    if informs and tick.dt <= sufficient.LONGEST_STEP:
+        sufficient.fade(c, statistics)
         _regress(c, state, work.before, math.sqrt(tick.dt))
     _publish_parameters(theta, work, out)
+    sufficient.report(c, statistics, work.cloud.weights, out.parameters, out.spreads)
     return status
-
-
-@kernel
-def _seeding(c: Record, feed: Record, value: float, span: float, out: Record) -> bool:
-    """True until the particles can start. They need a scale, and a return to weigh."""
-    out.log_return = value
-    if feed.running:
-        return False
-    if not math.isnan(value) and (feed.count >= returns.SEED_RETURNS or not math.isnan(c.mu)):
-        return False
-    returns.note_scale(feed, value, span)
-    if feed.count:
-        out.volatility = math.sqrt(feed.mean_square)
-    return True
 
 
 @inline_kernel
@@ -117,17 +136,17 @@ def _stationary_sd(c: Record) -> float:
 
 
 @inline_kernel
-def _advance(
+def _finish(
     c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick, out: Record
 ) -> int:
+    """Weigh the moved particles, and publish."""
     if state.feed.running and not math.isnan(value):
         out.residual = dynamics.residual(state, value, span)
         out.surprise = abs(out.residual)
-    dynamics.move(state, work, theta, tick)
     out.loglik = dynamics.observe(state, work, theta, value, span, tick)
     dynamics.publish(c, state, work, theta, out)
     returns.note_scale(state.feed, value, span)
-    return BROKEN if state.feed.wild >= dynamics.WILD_PATIENCE else OK
+    return BROKEN if state.feed.wild >= returns.WILD_PATIENCE else OK
 
 
 @kernel
@@ -194,9 +213,7 @@ def _constrain(theta: Array, unit: float, leverage: bool) -> None:
 @kernel
 def _draw_posterior(c: Record, state: Record, theta: Array, tick: Tick) -> None:
     """Draw the regression's (intercept, φ − 1, σρ, σ√(1 − ρ²)) and solve for the model's parameters."""
-    for k in range(4):
-        fill_normal(theta[k], tick.stream, tick.step, LEARNING + k)
-    storvik.draw(state.sums, state.dof, theta)
+    sufficient.draw(c, state.statistics, theta, tick.stream, tick.step, LEARNING)
     for i in range(theta.shape[1]):
         intercept, pull = theta[0, i], clamp(-theta[1, i], f32(0.001), f32(0.99))
         tied, free = theta[2, i] * f32(c.leverage), max(theta[3, i], f32(1e-3))
@@ -213,9 +230,7 @@ def _draw_posterior(c: Record, state: Record, theta: Array, tick: Tick) -> None:
 @kernel
 def _regress(c: Record, state: Record, before: Array, root_dt: float) -> None:
     """(h' − h)/√dt = β₀·√dt + β₁·√dt·(h − centre) + β₂·shock + noise; before (2, n) is h and shock."""
+    sums = state.statistics.sums
     for i in range(len(state.h)):
         h, shock = float(before[0, i]), float(before[1, i]) * c.leverage
-        storvik.observe(
-            state.sums, i, root_dt, root_dt * (h - state.centre), shock, (state.h[i] - h) / root_dt
-        )
-    state.dof += 1
+        storvik.observe(sums, i, root_dt, root_dt * (h - state.centre), shock, (state.h[i] - h) / root_dt)
