@@ -9,8 +9,12 @@ import statsmodels.api as sm
 from scipy import stats
 
 from driftline import ConfigError, Filter, InputError, fit
+from driftline.declare.stepping import NO_TIME
 from driftline.models import create_model
+from driftline.offline.fitting.likelihood import Likelihood
+from driftline.offline.fitting.smcw import Smoothed
 from driftline.offline.fitting.space import Space
+from driftline.offline.series import Series
 from driftline.runtime.stepper import Stepper
 from support.examples import EXAMPLES, simulated_table
 
@@ -213,3 +217,23 @@ def test_whatever_a_model_frees_changes_only_its_constants(label):
     space = Space(model, fitting, free=[each.name for each in fitting.free])
     start, moved = (space.model(space.numbers(np.full(space.size, x))) for x in (0.0, -0.01))
     assert start != moved and Stepper(start).can_run(moved)
+
+
+def test_volatility_paths_give_the_slope_of_the_filters_likelihood():
+    """Fisher's identity, which SMCw rests on, in each parameter and away from the peak."""
+    truth = {"long_run_volatility": 0.02, "persistence": 0.8, "vol_of_vol": 0.6, "rho": -0.6, "skew": -0.3}
+    returns = np.diff(np.log(simulated("volatility", 150, drift=0.004, **truth)["price"]))
+    returns[40:43] = np.nan
+    series = Series("a", np.full(149, NO_TIME), np.column_stack([np.nan * returns, returns]), np.arange(149))
+    model, rng = create_model("volatility", {}), np.random.default_rng(0)
+    fitting = model.fitting(series.readings(model))
+    likelihood = Likelihood(Space(model, fitting), fitting, [series], rng)
+    point, steps = np.array([0.3, -2, 1.5, -0.5, 1, 0.3]), 0.1 * np.eye(6)
+    smoothed = [Smoothed(likelihood, fitting.paths, point, rng) for _ in range(10)]
+    slopes = [
+        np.mean([each(point + h / 100) - each(point - h / 100) for each in smoothed]) * 500 for h in steps
+    ]
+    rises = likelihood(np.repeat(point + steps, 30, axis=0)) - likelihood(
+        np.repeat(point - steps, 30, axis=0)
+    )
+    assert slopes == pytest.approx(rises.reshape(6, 30).mean(axis=1) * 5, abs=0.8)
