@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings, log_returns, typical_return
+from driftline.declare.returns import STALE_AFTER
 from driftline.filters import backward
-from driftline.models.volatility.dynamics import LARGEST_SHOCK, STALE_AFTER
+from driftline.models.volatility.dynamics import LARGEST_SHOCK
 from driftline.numerics import skewed
 from driftline.numerics.jit import Array
 
