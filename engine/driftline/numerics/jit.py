@@ -28,7 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 SHARED_KERNEL_PACKAGES = ("numerics", "filters", "learning", "declare")
 # No division checks, which keep loops scalar. No reference counts, so kernels cannot allocate.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _mark(function: Function, fastmath: set[str], inline: bool = False) -> Function:

@@ -8,6 +8,7 @@ also compiles faster and lets array shapes reach every loop as constants.
 This and the cache in `jit` use numba's internals, which is why numba's version is bounded.
 """
 
+import gc
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
@@ -61,3 +62,13 @@ class KernelCompiler(Compiler):
 
 class EntryCompiler(KernelCompiler):
     library_type = _EntryLibrary
+
+    def compile_extra(self, function: Any) -> Any:
+        # Compiling makes millions of objects that stay alive, and collecting would walk them again and again.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
