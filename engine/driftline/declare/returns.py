@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from driftline.declare.model import Input
+from driftline.declare.model import RESIDUAL, Input, Output
 from driftline.declare.rule import Rule
 from driftline.numerics.jit import Record, kernel
 
@@ -27,6 +27,20 @@ HIGH_VOLATILITY = Rule(
 INPUTS = (
     Input("price", "A price. Give this or `log_return`.", positive=True, scored_as="log_return"),
     Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
+)
+VOLATILITY = (
+    Output("volatility", "The standard deviation of the return, now.", "fraction per √step"),
+    Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
+)
+OUTPUTS = (
+    Output("log_return", "The return that was scored.", "fraction"),
+    *VOLATILITY,
+    Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
+    Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
+    Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
+    Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
+    RESIDUAL,
+    Output("ess", "Effective sample size.", "particles"),
 )
 
 FEED = np.dtype(

@@ -82,21 +82,10 @@ class Volatility(Model):
             Output("parameters", "The learned parameters.", parts=tuple(learned)),
             Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in learned)),
         )
-        volatility = (
-            Output("volatility", "The standard deviation of the return, now.", "fraction per √step"),
-            Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
-        )
         return (
-            Output("log_return", "The return that was scored.", "fraction"),
-            *volatility,
-            Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
-            Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
-            Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
-            Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
-            RESIDUAL,
-            Output("ess", "Effective sample size.", "particles"),
+            *returns.OUTPUTS,
             *(parameters if learned else ()),
-            *delayed_outputs(self.lag, *volatility),
+            *delayed_outputs(self.lag, *returns.VOLATILITY),
         )
 
     def alerts(self) -> dict[str, Rule]:
