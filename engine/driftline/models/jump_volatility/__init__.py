@@ -1,4 +1,4 @@
-"""Stochastic volatility with jumps that strike price and variance together (Eraker, Johannes and Polson 2003).
+"""Volatility with jumps that strike price and variance together (Eraker, Johannes and Polson 2003).
 
     return = drift + √V·ε + J·ξ                         J ~ Bernoulli(λ)    ξ ~ N(m·√θ, s²·θ)
     V' = θ + φ·(V − θ) + σ·√(θV)·η + J·ζ                corr(ε, η) = ρ      ζ exponential with mean j·θ
@@ -12,7 +12,6 @@ from typing import Any, Literal
 import numpy as np
 
 from driftline.declare import (
-    RESIDUAL,
     Fitting,
     Free,
     Input,

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
+from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation, returns
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting
 from driftline.declare.smoothing import Learned, Smoother
