@@ -9,24 +9,24 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 from driftline import ConfigError, Filter, InputError, smooth
-from driftline.declare.smoothing import Smoother
+from driftline.declare.smoothing import Learned, Smoother
 from driftline.models import create_model
 from driftline.models.linear import TREND, TWO_SENSORS
 from driftline.offline import traces
+from driftline.offline.smooth import _final
 from support.examples import EXAMPLES, outputs_of, rows_of, simulated_table
 
 KNOWN = {"obs_var": 4.0, "level_var": 0.25}
 VOLATILITY = {"learning": "none", "particles": 1024, "long_run_volatility": 0.01, "rho": -0.5}
 
 
-def is_cheap_to_smooth(label):
-    """An example that learns compiles a second kernel, so only a model's first is taken."""
+def smoother_of(model):
     with contextlib.suppress(ConfigError):
-        smoother = EXAMPLES[label].smoother()
-        return isinstance(smoother, Smoother) or (smoother and label.endswith("-0"))
+        return model.smoother()
 
 
-SMOOTHABLE = {label: model for label, model in EXAMPLES.items() if is_cheap_to_smooth(label)}
+SMOOTHABLE = {label: model for label, model in EXAMPLES.items() if isinstance(smoother_of(model), Smoother)}
+LEARNING = {label: model for label, model in EXAMPLES.items() if isinstance(smoother_of(model), Learned)}
 
 
 def walk(steps, seed=0):
@@ -332,3 +332,12 @@ def test_keys_of_a_level_are_smoothed_apart_and_returned_in_the_order_given():
 def test_a_model_without_a_smoother_names_those_with_one():
     with pytest.raises(ConfigError, match=r"glucose has no smoother; .*level, linear"):
         smooth("glucose", [100.0])
+
+
+@pytest.mark.parametrize("label", LEARNING)
+def test_every_model_that_learns_has_a_smoother_at_its_final_parameters(label):
+    model, plan = LEARNING[label], LEARNING[label].smoother()
+    live = Filter(model).run(simulated_table(model, 1, 200))
+    final = {name: _final(model, name, outputs_of(live)) for name in plan.parameters}
+    assert final == pytest.approx({name: live[name][-1] for name in final}, rel=0.05)
+    assert isinstance(model.for_key(final | dict(plan.fixed)).smoother(), Smoother)
