@@ -1,6 +1,7 @@
 """The tables of the switching volatility guide: `python -m accuracy.switching_volatility TABLE [DATA]`.
 
-TABLE is `paper` (Rios and Lopes 2013), `lasting` (long simulated streams) or `sp500`, which needs DATA.
+TABLE is `paper` (Rios and Lopes 2013), `own_priors` (their series, our defaults), `lasting` (long
+simulated streams) or `sp500`, which needs DATA.
 """
 
 import sys
@@ -70,16 +71,31 @@ def in_their_terms(result):
 
 
 def regime_score(result, regime):
-    return 100 * np.mean((result["p_turbulent"] - regime) ** 2)
+    return 100 * np.nanmean((result["p_turbulent"] - regime) ** 2)
+
+
+def simulated(design, series):
+    rng = np.random.default_rng(series)
+    regime, volatility = SwitchingVolatility(**design).hidden_path(STEPS, rng)
+    return regime, {"log_return": volatility * rng.standard_normal(STEPS)}
+
+
+def own_priors():
+    """The first returns only set the scale, and are not scored."""
+    for name, learner in LEARNERS.items():
+        scores = []
+        for series, seed in np.ndindex(SERIES, RUNS_EACH):
+            regime, readings = simulated(DESIGNS[2], series)
+            result = Filter(SwitchingVolatility(**learner, particles=5000, seed=seed)).run(readings)
+            scores.append(regime_score(result, regime))
+        print(f"{name}: QPS {np.mean(scores):.3g}", flush=True)
 
 
 def paper():
     for regimes, design in DESIGNS.items():
         theirs, rows, known = {"regimes": regimes, "long_run_volatility": 1, "memory": 10**9}, [], []
         for series in range(SERIES):
-            rng = np.random.default_rng(series)
-            regime, volatility = SwitchingVolatility(**design).hidden_path(STEPS, rng)
-            readings = {"log_return": volatility * rng.standard_normal(STEPS)}
+            regime, readings = simulated(design, series)
             reference = Filter(RiosLopes(**theirs, **LEARNERS["APF + SS"], particles=100_000)).run(readings)
             told = Filter(SwitchingVolatility(**design, learning="none", particles=5000)).run(readings)
             known.append((regime_score(told, regime), regime_score(reference, regime)))
@@ -134,4 +150,5 @@ def sp500(data):
 
 
 if __name__ == "__main__":
-    {"paper": paper, "lasting": lasting, "sp500": sp500}[sys.argv[1]](*sys.argv[2:])
+    tables = {table.__name__: table for table in (paper, own_priors, lasting, sp500)}
+    tables[sys.argv[1]](*sys.argv[2:])
