@@ -1,5 +1,6 @@
 """The vocabulary in which a model declares itself."""
 
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings
 from driftline.declare.model import RESIDUAL, Input, Kernel, Model, Output, Simulation
 from driftline.declare.rule import Rule
@@ -17,6 +18,7 @@ __all__ = [
     "Kernel",
     "Model",
     "Output",
+    "Panel",
     "Readings",
     "Rule",
     "Simulation",

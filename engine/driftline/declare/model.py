@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.rule import Rule
 from driftline.declare.smoothing import Learned, Smoother
@@ -124,6 +125,10 @@ class Model(Settings):
     def smoother(self) -> Smoother | Learned | None:
         """How `driftline smooth` walks back through this model's states."""
         return None
+
+    def chart(self) -> Sequence[Panel]:
+        """What to draw, from the top down. If nothing, it is guessed from names and units."""
+        return ()
 
     def refusals(self) -> dict[int, str]:
         """Messages by the positive code with which the kernel refuses a reading, state untouched."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from driftline.declare.chart import Panel
 from driftline.declare.model import RESIDUAL, Input, Output
 from driftline.declare.rule import Rule
 from driftline.numerics.jit import Record, kernel
@@ -41,6 +42,11 @@ OUTPUTS = (
     Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
     RESIDUAL,
     Output("ess", "Effective sample size.", "particles"),
+)
+PANELS = (
+    Panel("Price", readings=["price"], log=True),
+    Panel("Return", derived=["log_return"], forecasts={"forecast_q01": 1}),
+    Panel("Volatility", estimates=["volatility"]),
 )
 
 FEED = np.dtype(

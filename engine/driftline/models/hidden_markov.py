@@ -25,6 +25,7 @@ from driftline.declare import (
     Simulation,
     Tick,
 )
+from driftline.declare.chart import Panel
 from driftline.declare.clock import CLOCK, START, whole_steps
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.smoothing import Smoother, chain_smoother
@@ -74,6 +75,10 @@ class HiddenMarkov(Model):
             Output("surprise", "How far the reading fell from the nearest regime.", "normal deviations"),
             RESIDUAL,
         )
+
+    def chart(self) -> list[Panel]:
+        regimes = [name for name in self.output_columns if name.startswith("p_")]
+        return [Panel("Level", ["value"], ["level"], {"forecast": 1}), Panel("Regime", probabilities=regimes)]
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother
@@ -69,6 +70,9 @@ class Level(Model):
             Output("level_var", "The level's variance per step, as given or learned.", "value²"),
             *delayed_outputs(self.lag, *level),
         )
+
+    def chart(self) -> list[Panel]:
+        return [Panel("Level", ["value"], ["level"], {"forecast": self.horizon})]
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier", include=("level",))}

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.chart import Panel, state_panels
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
@@ -99,6 +100,10 @@ class Linear(Model):
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
         return numbered(pattern, len(self.observation))
+
+    def chart(self) -> list[Panel]:
+        forecasts, observation = self._per_reading("forecast{}"), np.array(self.observation)
+        return state_panels(self.input_columns, len(self.transition), forecasts, self.horizon, observation)
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}

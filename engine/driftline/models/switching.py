@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import LONGEST_GAP
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
@@ -140,6 +141,14 @@ class Switching(Model, Regime):
             ),
         )
         return live + (late if self.lookahead else ())
+
+    def chart(self) -> list[Panel]:
+        c, (n, m) = self._constants(), self._sizes()
+        alike = (c["h"] == c["h"][0]).all() and not c["obs_offset"].any()
+        observation = c["h"][0] if alike else None
+        panels = state_panels(self.input_columns, n, numbered("forecast{}", m), 1, observation)
+        regimes = [name for name in self.output_columns if name.startswith("p_")]
+        return [*panels, Panel("Regime", probabilities=regimes)]
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}

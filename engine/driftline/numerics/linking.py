@@ -9,6 +9,7 @@ This and the cache in `jit` use numba's internals, which is why numba's version 
 """
 
 import gc
+import logging
 from typing import Any
 
 from numba.core.codegen import JITCodeLibrary
@@ -64,6 +65,7 @@ class EntryCompiler(KernelCompiler):
     library_type = _EntryLibrary
 
     def compile_extra(self, function: Any) -> Any:
+        logging.getLogger("driftline.compiling").info("compiling a kernel")
         # Compiling makes millions of objects that stay alive, and collecting would walk them again and again.
         collecting = gc.isenabled()
         gc.disable()

@@ -14,6 +14,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from driftline.declare import RESIDUAL, Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
+from driftline.declare.chart import Panel
 from driftline.declare.matrices import Vector, as_vector, listed
 from driftline.filters import kalman, switching
 from driftline.models.bubble import dividends, fitting, regimes, simulators, step
@@ -138,6 +139,13 @@ class Bubble(Model):
             Output("noise", "The surviving regime's, as given or learned.", "per √quarter"),
             RESIDUAL,
         )
+
+    def chart(self) -> list[Panel]:
+        return [
+            Panel("Price", ["price"], log=True),
+            Panel("Bubble", estimates=["bubble"], guides=[0]),
+            Panel("Regime", probabilities=[f"regime_{name}" for name in regimes.NAMES]),
+        ]
 
     def alerts(self) -> dict[str, Rule]:
         # One crash often has several legs. The cool-down keeps them to one alert a year.

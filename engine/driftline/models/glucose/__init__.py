@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare.chart import Panel
 from driftline.models.glucose import adaptive, features, feed, refitting, regimes, simulator
 from driftline.settings import PositiveDuration, setting
 
@@ -114,6 +115,16 @@ class Glucose(Model):
             Output("sensor_age", "From raw current: the time since the sensor was replaced.", "days"),
             RESIDUAL,
         )
+
+    def chart(self) -> list[Panel]:
+        levels, forecast = self._levels(), {"forecast_30": timedelta(minutes=30)}
+        target = [levels["low"], levels["high"]]
+        return [
+            Panel("Glucose", ["glucose", "fingerstick"], ["glucose"], forecast, guides=target),
+            Panel("Sensor current", ["isig"]),
+            Panel("Regime", probabilities=["p_stable", "p_rising", "p_falling"]),
+            Panel("Risk", probabilities=["p_low_30", "p_high_30"]),
+        ]
 
     def alerts(self) -> dict[str, Rule]:
         levels, mg = self._levels(), 1 / MG_PER_UNIT[self.unit]

@@ -23,6 +23,7 @@ from driftline.declare import (
     Simulation,
     returns,
 )
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import typical_return
 from driftline.filters import particle
 from driftline.learning import liu_west
@@ -75,6 +76,9 @@ class JumpVolatility(Model):
                 parts=tuple(f"{name}_sd" for name in parameters.NAMES),
             ),
         )
+
+    def chart(self) -> list[Panel]:
+        return [*returns.PANELS, Panel("Jump", probabilities=["p_jump"])]
 
     def alerts(self) -> dict[str, Rule]:
         jump = Rule(output="p_jump", above=0.9, message="Price jump", include=("log_return", "volatility"))

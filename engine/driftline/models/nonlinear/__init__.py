@@ -23,6 +23,7 @@ from driftline.declare import (
     Rule,
     Simulation,
 )
+from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import CLOCK
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
 from driftline.declare.smoothing import Smoother
@@ -138,6 +139,9 @@ class Nonlinear(Model):
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
         return numbered(pattern, self._system().readings)
+
+    def chart(self) -> list[Panel]:
+        return state_panels(self.input_columns, len(self.initial_mean), self._per_reading("expected{}"), 0)
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, typical_return
 from driftline.filters import particle
 from driftline.learning import liu_west, particle_learning, sufficient
@@ -121,6 +122,9 @@ class SwitchingVolatility(Model):
             Output("parameters", "The parameters; null where the model has no use for one.", parts=LEARNED),
             Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in LEARNED)),
         )
+
+    def chart(self) -> list[Panel]:
+        return [*returns.PANELS, Panel("Regime", probabilities=["p_turbulent"])]
 
     def alerts(self) -> dict[str, Rule]:
         turbulent = Rule(

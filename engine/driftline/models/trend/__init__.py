@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.filters import annealing, switching
 from driftline.models.trend import changes, feed, l1, paths, spike_slab
@@ -106,6 +107,13 @@ class Trend(Model):
             Output("noise_sd", "The standard deviation of fresh noise, as given or learned.", "value"),
             RESIDUAL,
         )
+
+    def chart(self) -> list[Panel]:
+        return [
+            Panel("Trend", ["value"], ["trend"]),
+            *([Panel("Slope", estimates=["slope"], guides=[0])] if self.order > 1 else []),
+            Panel("Change", probabilities=["p_change"]),
+        ]
 
     def alerts(self) -> dict[str, Rule]:
         include = ("change_time", "p_change", "trend", "slope")

@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation, returns
+from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting
 from driftline.declare.smoothing import Learned, Smoother
@@ -87,6 +88,9 @@ class Volatility(Model):
             *(parameters if learned else ()),
             *delayed_outputs(self.lag, *returns.VOLATILITY),
         )
+
+    def chart(self) -> list[Panel]:
+        return [*returns.PANELS]
 
     def alerts(self) -> dict[str, Rule]:
         return {"high_volatility": returns.HIGH_VOLATILITY}
