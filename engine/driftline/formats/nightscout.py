@@ -12,7 +12,8 @@ TIMES = ("date", "dateString")  # milliseconds since 1970, and ISO 8601
 
 
 def is_entry(message: dict[str, Any]) -> bool:
-    return "sgv" in message or "mbg" in message or message.get("type") in ("sgv", "mbg", "cal")
+    typed = message.get("type") in ("sgv", "mbg", "cal") and not message.keys().isdisjoint(TIMES)
+    return typed or "sgv" in message or "mbg" in message
 
 
 def observation(entry: dict[str, Any], unit: str = "mg/dL") -> dict[str, Any] | Problem | None:
@@ -33,7 +34,7 @@ def observation(entry: dict[str, Any], unit: str = "mg/dL") -> dict[str, Any] | 
         if value < LOW:
             what = "is too small for mg/dL" if value % 1 else "is a sensor error code, not a reading"
             return Problem("bad_value", f"sgv {value:g} {what}")
-        reading = {LOW: "Low", HIGH: "High"}.get(value, reading)  # type: ignore[call-overload]
+        reading = "Low" if value == LOW else "High" if value == HIGH else reading
     time = next((entry[name] for name in TIMES if entry.get(name) not in (None, "")), None)
     return {"time": _number(time), READINGS[kind]: reading}
 

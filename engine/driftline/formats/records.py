@@ -11,10 +11,13 @@ from driftline.numerics.jit import Array
 from driftline.settings import Settings, setting
 
 WireFormat = Literal["msgpack", "json"]
+InputFormat = Literal["msgpack", "json", "avro"]
 
 MAX_KEY_BYTES = 256
 MAX_RECORD_BYTES = 65_536
 MAX_NESTING = 16
+MAX_OBSERVATIONS = 10_000  # in one message
+RECORD_TIME = "$timestamp"  # as the `time` setting: the record's own timestamp
 CONTROL_FIELD = "driftline"
 LARGEST_NUMBER = 1e100  # squares and their sums must stay finite
 REASONS = (
@@ -45,6 +48,7 @@ class Fields(Settings):
     key: str | None = setting(None, "The field or column with the key. Unset: the record's key.")
     time: str | None = setting(None, "The field or column with the time. Unset: `time`, if it is there.")
     map: dict[str, str] = setting({}, "The field or column for each input that goes by another name.")
+    each: str | None = setting(None, "For messages: the field with a list of observations.", min_length=1)
     wide: str | None = setting(None, "For a table with a column per key: the input that its cells hold.")
     timezone: str = setting("UTC", "The zone of times that name none.")
     time_unit: TimeUnit = setting("auto", "The unit of numeric times. `auto` goes by their size.")
@@ -62,16 +66,24 @@ class Fields(Settings):
 
 @dataclass
 class Records:
-    """A batch as it arrives. A value is encoded bytes, a parsed map, or a reader's Problem."""
+    """A batch as it arrives. A value is encoded bytes, a parsed map or list, or a reader's Problem."""
 
     keys: Sequence[bytes | str | None]
-    values: Sequence[bytes | dict[str, Any] | Problem | None]
+    values: Sequence[bytes | dict[str, Any] | list[Any] | Problem | None]
     offsets: Sequence[int]  # Kafka offsets, or line numbers
-    originals: Sequence[bytes] | None = None  # where `values` are no longer the bytes that came in
+    originals: Sequence[Any] | None = None  # where `values` are no longer the bytes that came in
     timestamps: Sequence[int] = ()  # when each was produced, in milliseconds, if that is known
+    parsed: bool = False  # every value is known to be a map
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def after(self, count: int) -> "Records":
+        """All but the first `count`."""
+        originals = self.originals and self.originals[count:]
+        return Records(
+            self.keys[count:], self.values[count:], self.offsets[count:], originals, self.timestamps[count:]
+        )
 
 
 @dataclass
