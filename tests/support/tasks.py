@@ -47,6 +47,7 @@ class Partition:
 
     def commit(self, outputs=None, flush=0):
         self.store |= dict(self.task.journal.changes(flush))
+        self.task.gate.open()
         if outputs is not None:
             self.estimates += map(msgpack.unpackb, outputs.estimates.values)
             self.alerts += map(msgpack.unpackb, outputs.alerts.values)

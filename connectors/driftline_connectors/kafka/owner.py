@@ -180,3 +180,4 @@ class Owner:
         self._host.committed(
             outputs, sum(len(value or b"") for _, value in state), time.monotonic() - started
         )
+        task.gate.open()

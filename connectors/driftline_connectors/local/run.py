@@ -115,7 +115,7 @@ class Run:
                 if self._task.watches_the_clock and horizon - ticked_at > TICK_SECONDS:
                     self._pending += filter(None, [self._task.tick(horizon)])
                     ticked_at = horizon
-                due = time.monotonic() - self._committed_at >= interval
+                due = time.monotonic() - self._committed_at >= interval or self._task.gate.awaited
                 if self._pending and (due or len(self._pending) >= BATCHES_PER_COMMIT):
                     self._commit()
             if not self._rereadable:
@@ -140,4 +140,5 @@ class Run:
         self._host.committed(
             self._pending, sum(len(value or b"") for _, value in changes), time.monotonic() - started
         )
+        self._task.gate.open()
         self._pending, self._committed_at = [], time.monotonic()

@@ -32,6 +32,8 @@ class Results:
     resets: int  # keys that started again because their numbers broke down
     repeats: int  # accepted observations with the same time as the one before
     index: Array  # the position in the batch of each estimate's record
+    rows: Array  # the table row of each estimate's key
+    readings: Array  # (n, inputs) what each was made from
 
 
 class Pipeline:
@@ -46,7 +48,9 @@ class Pipeline:
         self.model, self.rules, self._by_key = model, rules, by_key or {}
         self._stepper = Stepper(model, threads, refuse_duplicates)
         self.alerter = Alerter(model, rules)
-        self.table = StateTable(self._stepper.state_layout, len(rules), getattr(model, "seed", 0))
+        self.table = StateTable(
+            self._stepper.state_layout, len(rules), getattr(model, "seed", 0), len(model.output_columns)
+        )
         if by_key:
             # These belong to the config, not the state: snapshots leave them out, so a new file takes effect.
             self.table.on_new_key = lambda row: self.set_parameters(row, {})
@@ -77,7 +81,9 @@ class Pipeline:
         alerts = self.alerter.check(estimates, rows, reports, self.table.latches, muted)
         resets = int(np.count_nonzero(reports["status"] == BROKEN))
         repeats = int(np.count_nonzero(reports["repeated"]))
-        return Results(estimates, alerts, problems, resets, repeats, observations.index)
+        return Results(
+            estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
+        )
 
     def variant(self, key: str, parameters: Mapping[str, Any]) -> Model | None:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""

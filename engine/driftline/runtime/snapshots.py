@@ -41,6 +41,7 @@ class Snapshot(msgspec.Struct, omit_defaults=True):
     held: list[Held] = []  # waiting in the reorder window
     seen_at: float = 0.0  # when its last record arrived, in seconds since 1970; 0 if unknown
     silent_since: Count = 0  # when `silent` was raised, in microseconds; 0 if it is not
+    estimate: tuple[int, Long, bytes] | None = None  # the last: CRC-32 of the outputs' names, time, float64s
 
 
 class Checkpoint(msgspec.Struct):
@@ -83,12 +84,14 @@ class Snapshots:
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline, self._table, self._types = pipeline, pipeline.table, list(pipeline.rules)
         self.layout = f"{pipeline.model.name}-{digest(_fields(pipeline.table.states.dtype))}"
+        self._outputs = zlib.crc32(",".join(pipeline.model.output_columns).encode())
 
     def save(self, rows: list[int]) -> list[bytes]:
         table, stored = self._table, []
         states = self._state_bytes()
         columns = (table.heads[rows].tolist(), table.marks[rows].tolist(), table.latches[rows].tolist())
-        for row, head, (offset, seen_at, silent_since), latches in zip(rows, *columns, strict=True):
+        for row, estimate, head, mark, latches in zip(rows, self._estimates(rows), *columns, strict=True):
+            offset, seen_at, silent_since = mark
             steps, scored, time, _, started, _ = head
             snapshot = Snapshot(
                 key=table.keys[row],
@@ -104,6 +107,7 @@ class Snapshots:
                 held=table.held.get(row, []),
                 seen_at=seen_at,
                 silent_since=silent_since,
+                estimate=estimate,
             )
             stored.append(seal(snapshot))
         return stored
@@ -126,7 +130,30 @@ class Snapshots:
             table.held.pop(row, None)
             if snapshot.held:
                 table.held[row] = snapshot.held
+        self._load_estimates(rows, snapshots)
         return rows
+
+    def _estimates(self, rows: list[int]) -> list[tuple[int, int, bytes] | None]:
+        latest = self._table.latest[rows]
+        columns = self._table.has_estimate(rows).tolist(), latest["time"].tolist(), latest["values"]
+        return [
+            (self._outputs, time, values.tobytes()) if known else None
+            for known, time, values in zip(*columns, strict=True)
+        ]
+
+    def _load_estimates(self, rows: list[int], snapshots: list[Snapshot]) -> None:
+        """Parameters can change a model's outputs and not its state. An old estimate is then dropped."""
+        latest, size = self._table.latest, self._table.latest.dtype["values"].itemsize
+        latest["steps"][rows] = 0
+        kept = [
+            (row, each.steps, *each.estimate[1:])
+            for row, each in zip(rows, snapshots, strict=True)
+            if each.estimate and each.estimate[0] == self._outputs and len(each.estimate[2]) == size
+        ]
+        if kept:
+            at, steps, times, values = map(list, zip(*kept, strict=True))
+            latest["steps"][at], latest["time"][at] = steps, times
+            latest["values"][at] = np.frombuffer(b"".join(values)).reshape(len(at), -1)
 
     def _state_bytes(self) -> Array:
         states = self._table.states

@@ -25,13 +25,15 @@ class Held(NamedTuple):
 
 
 class StateTable:
-    def __init__(self, state: np.dtype, rules: int, seed: int) -> None:
+    def __init__(self, state: np.dtype, rules: int, seed: int, outputs: int = 0) -> None:
         self.rows: dict[str, int] = {}
         self.keys: list[str] = []  # by row; "" where a row is free
         self.heads = np.zeros(0, HEAD)
         self.states = np.zeros(0, state)
         self.latches = np.zeros((0, rules), LATCH)
         self.marks = np.zeros(0, MARK)
+        # A key's last estimate, and its count of steps after that. Only the daemon fills it.
+        self.latest = np.zeros(0, [("steps", "i8"), ("time", "i8"), ("values", "f8", (outputs,))])
         # Few keys have these, so they are kept by row rather than in columns.
         self.parameters: dict[int, dict[str, Any]] = {}
         self.held: dict[int, list[Held]] = {}
@@ -51,10 +53,15 @@ class StateTable:
             self._add([key for key in dict.fromkeys(keys) if key not in self.rows])
             return self.rows_for(keys)
 
+    def has_estimate(self, rows: list[int]) -> Array:
+        """Whether `latest` is of each row's last observation."""
+        steps = self.latest["steps"][rows]
+        return (steps > 0) & (steps == self.heads["steps"][rows])
+
     def reset(self, row: int) -> None:
         """Back to the prior. The step count goes on, so that no random number or alert id repeats."""
         self.states[row : row + 1].view(np.uint8)[:] = 0
-        self.latches[row] = 0
+        self.latches[row] = self.latest["steps"][row] = 0
         head = self.heads[row]
         head["scored"], head["time"], head["started"] = 0, NO_TIME, False
 
@@ -68,7 +75,7 @@ class StateTable:
         self._free.append(row)
 
     def _columns(self) -> tuple[Array, ...]:
-        return self.heads, self.states, self.latches, self.marks
+        return self.heads, self.states, self.latches, self.marks, self.latest
 
     def _blank(self, rows: int) -> list[Array]:
         return [aligned_zeros((rows, *column.shape[1:]), column.dtype) for column in self._columns()]
@@ -81,7 +88,7 @@ class StateTable:
             grown = self._blank(2 * end)
             for new, old in zip(grown, self._columns(), strict=True):
                 new[:start] = old[:start]
-            self.heads, self.states, self.latches, self.marks = grown
+            self.heads, self.states, self.latches, self.marks, self.latest = grown
         rows += range(start, end)
         self.keys += [""] * (end - start)
         for key, row in zip(keys, rows, strict=True):

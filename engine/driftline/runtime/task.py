@@ -2,7 +2,8 @@
 
     decode → admit → reorder → pipeline → encode
 
-The connector stores `journal.changes()` in the same transaction as the outputs.
+The connector stores `journal.changes()` in the same transaction as the outputs, and then calls
+`gate.open()`.
 """
 
 import time
@@ -18,6 +19,7 @@ from driftline.runtime import reorder
 from driftline.runtime.backlog import SnapshotBacklog
 from driftline.runtime.config import Plan
 from driftline.runtime.controls import checked_control, obey
+from driftline.runtime.gate import Gate
 from driftline.runtime.journal import Journal
 from driftline.runtime.outputs import Outputs
 from driftline.runtime.pipeline import Pipeline
@@ -45,8 +47,10 @@ class Task:
         settings = digest(chosen, wire_in, config.max_record_bytes, self._window, config.duplicates)
         backlog = SnapshotBacklog(config.snapshot_interval.total_seconds(), config.snapshot_records)
         self.journal = Journal(self.pipeline, backlog, settings)
+        self.gate = Gate()
 
     def process(self, records: Records) -> Outputs:
+        self.gate.close()
         outputs = Outputs(len(records), records.timestamps)
         observations, problems = self._decoder.decode(records)
         outputs.reject(records, problems)
@@ -80,7 +84,7 @@ class Task:
 
     def tick(self, horizon: float) -> Outputs:
         """Act on the clock. Every record that had arrived by `horizon` must have been processed."""
-        outputs, held = Outputs(), self._table.held
+        outputs, held, was_open = Outputs(), self._table.held, self.gate.close()
         if held:
             idle = self._timers.idle(horizon, self._config.reorder_window)
             self._release([row for row in idle.tolist() if row in held], outputs)
@@ -89,9 +93,12 @@ class Task:
         outputs.alert_maps += alerts
         outputs.expired = len(expired)
         self.journal.removed += expired
+        if was_open and not outputs:
+            self.gate.open()  # nothing changed, so no commit will follow
         return self._finished(outputs)
 
     def end_of_input(self) -> Outputs:
+        self.gate.close()
         outputs = Outputs()
         self._release(list(self._table.held), outputs)
         return self._finished(outputs)
@@ -166,6 +173,10 @@ class Task:
     ) -> None:
         started = time.perf_counter()
         results = self.pipeline.advance(observations, muted=outputs is None, rows=rows)
+        # Where a row repeats, numpy assigns its last value.
+        latest, estimates = self._table.latest, results.estimates
+        latest["steps"][results.rows], latest["time"][results.rows] = estimates.steps + 1, estimates.times
+        latest["values"][results.rows] = estimates.values
         if outputs is not None:
             outputs.kernel_seconds += time.perf_counter() - started
             outputs.results.append(results)
