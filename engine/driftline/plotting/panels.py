@@ -1,0 +1,141 @@
+"""Drawing one panel, or the alerts, on matplotlib axes."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from driftline.numerics.jit import Array
+from driftline.plotting import scales
+from driftline.plotting.track import Description, Track
+
+# From Okabe and Ito's palette, which survives colour blindness.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+COLOURS = {
+    "reading": ("#444444", RED, PINK),
+    "estimate": (BLUE, GREEN, PINK),
+    "forecast": (ORANGE, PINK),
+    "probability": (BLUE, ORANGE, GREEN, PINK, SKY, RED),
+}
+SEVERITIES = {"info": SKY, "warning": RED, "critical": "#8b0000"}
+LOG_RATIO = 5  # over a smaller range, a log scale only makes the ticks odd
+DAY = 86_400e6
+
+
+def on_axis(track: Track, x: Any) -> Any:
+    """matplotlib counts days since 1970."""
+    return x / DAY if track.timed else x
+
+
+def present(track: Track, panel: Description) -> list[Description]:
+    return [series for series in panel["series"] if np.isfinite(track.values(series)[0]).any()]
+
+
+def draw_panel(axes: Axes, track: Track, panel: Description) -> None:
+    drawn, legend = present(track, panel), dict[str, Any]()
+    if panel["scale"] == "probability":
+        axes.set(ylim=(-0.02, 1.02), yticks=[0, 0.5, 1])
+    else:
+        _scale(axes, track, panel, drawn)
+    means = np.array([track.values(series)[0] for series in drawn])
+    shares = (
+        panel["scale"] == "probability"
+        and len(drawn) > 1
+        and np.nanmax(abs(means.sum(0) - 1), initial=0) < 1e-3
+    )
+    for i, series in enumerate(drawn):
+        role = series["role"]
+        colour = COLOURS[role][[each["role"] for each in drawn[:i]].count(role) % len(COLOURS[role])]
+        x, (mean, low, high) = on_axis(track, scales.positions(track, series)), track.values(series)
+        if role == "reading":
+            handle = _dots(axes, x, low, high, colour)
+        elif shares:
+            x, floor, top = _broken(track, x, means[:i].sum(0), means[: i + 1].sum(0))
+            handle = axes.fill_between(x, floor, top, color=colour, alpha=0.7, lw=0, step="mid")
+        else:
+            banded = bool(series["sd"] or series["low"])
+            # Without a band, a merged line reaches both extremes, so that no spike is averaged away.
+            if track.buckets.width and not banded:
+                x, mean = (np.column_stack(_broken(track, *pair)).ravel() for pair in ((x, x), (low, high)))
+            else:
+                x, mean, low, high = _broken(track, x, mean, low, high)
+            front = role != "forecast"
+            (handle,) = axes.plot(
+                x, mean, color=colour, lw=1.2 if banded and front else 0.8, zorder=3 + 2 * front
+            )
+            alone = np.isfinite(mean) & np.isnan(np.r_[np.nan, mean[:-1]]) & np.isnan(np.r_[mean[1:], np.nan])
+            axes.plot(x[alone], mean[alone], "_", color=colour)
+            if banded:
+                band = axes.fill_between(
+                    x, low, high, color=colour, alpha=0.25 if front else 0.17, lw=0, zorder=1 + front
+                )
+                handle = (band, handle)
+        legend[_label(series, legend)] = handle
+    for level in panel["guides"]:
+        axes.axhline(level, color="#777777", lw=0.7, ls=":")
+    axes.set_ylabel(f"{panel['title']}\n({panel['unit']})" if panel["unit"] else panel["title"])
+    axes.legend(legend.values(), legend, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0)
+
+
+def draw_alerts(axes: Axes, track: Track) -> None:
+    """A row for each type: a mark where it was raised, and a bar until it cleared."""
+    raised = {name: episodes for name, episodes in track.alerts.items() if episodes.count}
+    for row, episodes in enumerate(raised.values()):
+        starts, ends = on_axis(track, np.minimum(episodes.spans, track.buckets.end[-1])).T
+        colour = SEVERITIES[episodes.severity]
+        axes.hlines(np.full(len(starts), row), starts, ends, color=colour, lw=5, alpha=0.45)
+        axes.plot(starts, np.full(len(starts), row), "|", color=colour, ms=8, mew=1.5, clip_on=False)
+    axes.set_yticks(range(len(raised)), [f"{name} ({each.count:,})" for name, each in raised.items()])
+    axes.set_ylim(len(raised) - 0.4, -0.6)
+    axes.set_title("Alerts", loc="left", fontsize=9, pad=3)
+
+
+def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description]) -> None:
+    values, edges = [np.array(panel["guides"], float)], list[Array]()
+    for series in drawn:
+        mean, low, high = track.values(series)
+        if series["sd"] or series["low"]:
+            values, edges = [*values, mean], [*edges, low, high]
+        else:
+            values.append(np.r_[low, high] if track.buckets.width else mean)
+    bottom, top = scales.limits(values, edges)
+    if panel["scale"] == "log" and 0 < bottom * LOG_RATIO < top:
+        axes.set(yscale="log", ylim=(bottom / 1.15, top * 1.15))
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 100 * bottom else (1,)))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    else:
+        margin = max(0.06 * (top - bottom), 1e-9 * abs(top)) if top > bottom else 0.05 * abs(top) or 1
+        axes.set_ylim(bottom - margin, top + margin)
+
+
+def _dots(axes: Axes, x: Array, low: Array, high: Array, colour: str) -> Any:
+    """Merged readings are a stroke from the lowest to the highest. One off the scale is an arrow."""
+    count, merged = np.isfinite(low).sum(), high > low
+    size = 7 if count < 60 else 4.5 if count < 400 else 2.5
+    axes.vlines(x[merged], low[merged], high[merged], color=colour, lw=0.9, alpha=0.35, zorder=2.5)
+    single = np.isfinite(low) & ~merged
+    (dots,) = axes.plot(x[single], low[single], ".", color=colour, ms=size, mew=0, alpha=0.8, zorder=4)
+    bottom, top = axes.get_ylim()
+    for beyond, edge, arrow in ((low < bottom, bottom, "v"), (high > top, top, "^")):
+        if beyond.any():
+            axes.plot(x[beyond], np.full(beyond.sum(), edge), arrow, color=colour, ms=5, clip_on=False)
+    return dots
+
+
+def _broken(track: Track, x: Array, *columns: Array) -> list[Array]:
+    return [np.insert(each, scales.gaps(track), np.nan) for each in (x, *columns)]
+
+
+def _label(series: Description, taken: dict[str, Any]) -> str:
+    label, steps, seconds = series["column"], series["ahead_steps"], series["ahead_seconds"]
+    if label in taken:
+        label += f" {series['role']}"
+    if seconds:
+        units = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
+        unit, size = next((each for each in units if seconds >= 2 * each[1]), units[-1])
+        label += f", from {seconds / size:.3g} {unit} before"
+    elif steps:
+        label += f", from {steps:,} step{'s' * (steps > 1)} before"
+    return label + (", 90% band" if series["sd"] or series["low"] else "")
