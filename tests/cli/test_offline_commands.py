@@ -130,5 +130,5 @@ def test_ctrl_c_ends_a_simulation_with_all_that_it_counted_delivered(broker, top
             report = process.communicate(timeout=60)[1]
         finally:
             process.kill()
-    assert process.returncode == 0
+    assert process.returncode == -signal.SIGINT
     assert report == f"Sent {len(read(broker, topic)) - 1:,} records to {topic}.\n"

@@ -8,7 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from driftline.cli import options
-from driftline.cli.terminal import Rejections, progress_bar, writing
+from driftline.cli.output import Plot, PlotKey, PlotSpan, Table, check_targets, picture_for, table_writer
+from driftline.cli.terminal import Rejections, progress_bar
 from driftline.errors import ConfigError, InputError
 
 
@@ -25,9 +26,12 @@ def filter_file(
         list[str] | None, typer.Option(metavar="TYPE.SETTING=VALUE", help="Change or add an alert rule.")
     ] = None,
     alerts: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Write the alerts here, as JSON Lines.")
+        str | None, typer.Option(metavar="FILE", help="Write the alerts to a .jsonl, .csv or .parquet file.")
     ] = None,
-    output: options.Output = None,
+    output: Table = None,
+    plot: Plot = None,
+    plot_key: PlotKey = None,
+    plot_span: PlotSpan = None,
     reorder_window: Annotated[
         str, typer.Option(metavar="DURATION", help="Sort each key's rows within this.")
     ] = "0s",
@@ -43,17 +47,18 @@ def filter_file(
 ) -> None:
     """Run a file through a model.
 
-    Writes JSON Lines to a pipe or to -o, and a summary to a terminal. Bad rows are reported and skipped.
+    Writes JSON Lines to a pipe, and a summary to a terminal. Bad rows are reported and skipped.
 
     \b
-      driftline filter level nile.csv --map value=volume
-      driftline filter volatility stocks.csv --wide price --alerts alerts.jsonl -o estimates.jsonl
+      driftline filter level nile.csv --map value=volume --plot nile.png
+      driftline filter volatility stocks.csv --wide price --alerts alerts.csv -o estimates.parquet
     """
     from driftline.cli.summary import Summary
     from driftline.formats.decode import check_input_names
     from driftline.formats.read_ahead import ReadAhead
     from driftline.formats.tables import as_records, read_rows
     from driftline.formats.text import TextSource
+    from driftline.formats.writers import alert_layout, estimate_layout
     from driftline.models import model_class
     from driftline.runtime.alerts import resolve_rules
     from driftline.runtime.config import PipelineConfig, Plan
@@ -66,8 +71,9 @@ def filter_file(
     policies = {"reorder_window": reorder_window, "duplicates": duplicates, "max_future": max_future}
     config = PipelineConfig.parse({"name": "filter", "model": model, "input": file} | policies)
     plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads, by_key=by_key)
-    task, summary = Task(plan, fields.after_renaming(), "json", "json"), Summary(chosen)
-    sources = (file, str(params or ""))
+    task, summary = Task(plan, fields.after_renaming(), "json", None), Summary(chosen)
+    check_targets([output, alerts], plot, sources=[file, params])
+    picture = picture_for(plot, chosen, plot_key, plot_span, timezone)
     for_a_person = sys.stdout.isatty() and "-" not in (output, alerts)
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(TextSource(file))
@@ -76,28 +82,34 @@ def filter_file(
         if (rows := next(batches, None)) is None:
             raise InputError(f"{source.name} has no rows")
         wanted = output is not None or not (for_a_person or alerts == "-")
-        estimate_file = stack.enter_context(writing(output, *sources, alerts)) if wanted else None
-        alert_file = stack.enter_context(writing(alerts, *sources)) if alerts else None
+        estimates_to = stack.enter_context(table_writer(output, estimate_layout(chosen))) if wanted else None
+        alerts_to = (
+            stack.enter_context(table_writer(alerts, alert_layout(chosen, plan.rules))) if alerts else None
+        )
         progress, rejections = stack.enter_context(progress_bar()), Rejections(source.name)
-        bar = progress.add_task("Loading kernels; the first run compiles them", total=None)
+        bar = progress.add_task("Loading kernels", total=None)
         task.pipeline.compile()
         progress.update(bar, description="Filtering", total=source.size or None)
         for batch in itertools.chain([rows], batches, [None]):
             outputs = task.process(as_records(batch)) if batch else task.end_of_input()
-            for letter in outputs.dead_letters:
+            for letter in sorted(outputs.dead_letters, key=lambda letter: letter.offset):
                 rejections.add(letter.offset, letter.problem)
-            for target, messages in ((estimate_file, outputs.estimates), (alert_file, outputs.alerts)):
-                if target and messages.values:
-                    target.write(b"\n".join(messages.values) + b"\n")
-                    target.flush()
             for results in outputs.results:
                 summary.add(results)
+                if estimates_to:
+                    estimates_to.write(results.estimates.messages())
+                if picture:
+                    picture.recording.add_filtered(results)
+            if alerts_to:
+                alerts_to.write(outputs.alert_maps)
             progress.update(bar, completed=source.bytes_read)
     rejections.summarise()
     if not summary.observations:
         raise InputError(f"no row of {source.name} could be used")
     if for_a_person:
         summary.show()
+    if picture:
+        picture.save(model)
 
 
 def _rule_changes(items: list[str] | None) -> dict[str, dict[str, Any]]:

@@ -1,5 +1,6 @@
 """`driftline simulate`."""
 
+import contextlib
 import signal
 import sys
 import threading
@@ -9,7 +10,8 @@ from typing import Annotated, Any
 import typer
 
 from driftline.cli import kafka, options
-from driftline.cli.terminal import progress_bar, writing
+from driftline.cli.output import Table, check_targets, table_writer
+from driftline.cli.terminal import progress_bar
 from driftline.errors import ConfigError
 
 Batch = list[dict[str, Any]]
@@ -26,7 +28,7 @@ def simulate(
     rate: Annotated[
         float | None, typer.Option(metavar="N", help="Messages a second over all keys, with live times.")
     ] = None,
-    output: options.Output = None,
+    output: Table = None,
     topic: Annotated[
         str | None, typer.Option("--topic", metavar="TOPIC", help="Send to this Kafka topic.")
     ] = None,
@@ -35,29 +37,32 @@ def simulate(
     format: kafka.Format = "msgpack",
     partitions: kafka.Partitions = 4,
 ) -> None:
-    """Simulate a feed from a model, as JSON Lines or to a topic. Ctrl-C ends it cleanly.
+    """Simulate a feed from a model, to a pipe, a file or a topic.
+
+    Ctrl-C ends it after a whole message.
 
     \b
       driftline simulate volatility --keys 3 | driftline filter volatility -
+      driftline simulate glucose --steps 288 --truth -o day.csv
       driftline simulate level --keys 100 --topic readings --rate 500
     """
-    from driftline.formats.encode import ENCODERS, json_lines
+    from driftline.formats.encode import ENCODERS
+    from driftline.formats.writers import Layout
     from driftline.models import model_class
     from driftline.offline.simulate import in_batches, paced, simulated_messages
     from driftline.runtime.parameter_file import load_model
 
     _check_flags(rate, output, topic, bool(brokers or config))
+    check_targets([output], None, sources=[params, config])
     chosen, by_key = load_model(model_class(model), options.typed_pairs("--set", parameters), params)
     if by_key:
         raise ConfigError(f"{params} has parameters for each key; simulate takes a pooled fit")
     if rate and chosen.step and not 0.9 < rate / (fitting := keys / chosen.step.total_seconds()) < 1.1:
         why = f"a filter with this `step` will misread the live times; they match at --rate {fitting:.4g}"
         print(f"warning: {why}", file=sys.stderr)
-    names, stop = [f"simulated-{i + 1}" for i in range(keys)], threading.Event()
+    names = [f"simulated-{i + 1}" for i in range(keys)]
     messages = simulated_messages(chosen, names, steps, seed, truth=truth)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
-    with progress_bar(hidden=not (topic or output) or output == "-") as progress:
+    with _stopping_cleanly() as stop, progress_bar(hidden=not (topic or output) or output == "-") as progress:
         bar = progress.add_task("Simulating", total=keys * steps)
 
         def batches() -> Iterator[Batch]:
@@ -66,16 +71,34 @@ def simulate(
                 progress.advance(bar, len(batch))
 
         if not topic:
-            with writing(output, str(params or "")) as file:
+            with table_writer(output, Layout()) as writer:
                 for batch in batches():
-                    file.write(json_lines(batch))
-                    file.flush()
+                    writer.write(batch)
             return
         records = (
             [(each.pop("key").encode(), ENCODERS[format](each)) for each in batch] for batch in batches()
         )
         sent = kafka.send(brokers, config, topic, partitions, records)
-    print(f"Sent {sent:,} records to {topic}.", file=sys.stderr)
+        print(f"Sent {sent:,} records to {topic}.", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _stopping_cleanly() -> Iterator[threading.Event]:
+    """Ctrl-C or SIGTERM sets the event, and has its usual effect only after the block."""
+    stop, caught = threading.Event(), list[int]()
+
+    def note(number: int, _frame: object) -> None:
+        caught.append(number)
+        stop.set()
+
+    usual = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield stop
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+    if caught:
+        signal.raise_signal(caught[0])
 
 
 def _check_flags(rate: float | None, output: str | None, topic: str | None, connects: bool) -> None:

@@ -3,10 +3,11 @@
 import contextlib
 import functools
 import sys
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING
 
 from driftline.cli import options
-from driftline.cli.terminal import Rejections, console, printable, progress_bar, writing
+from driftline.cli.output import Plot, PlotKey, PlotSpan, Table, check_targets, picture_for, table_writer
+from driftline.cli.terminal import Rejections, console, printable, progress_bar
 from driftline.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,20 +27,24 @@ def smooth(
     wide: options.Wide = None,
     parameters: options.Set = None,
     params: options.Params = None,
-    output: options.Output = None,
+    output: Table = None,
+    plot: Plot = None,
+    plot_key: PlotKey = None,
+    plot_span: PlotSpan = None,
     timezone: options.Timezone = "UTC",
     time_unit: options.TimeUnit = "auto",
 ) -> None:
     """Estimate each state in hindsight, from all the readings of its key.
 
-    Writes JSON Lines, key by key, to a pipe or to -o, and a sample to a terminal. A model that learns
+    Writes JSON Lines, key by key, to a pipe, and a sample to a terminal. A model that learns
     on line is smoothed at its final parameters.
 
     \b
-      driftline smooth level nile.csv --map value=volume -o smoothed.jsonl
+      driftline smooth level nile.csv --map value=volume -o smoothed.csv --plot nile.png
     """
     from driftline.formats.decode import check_input_names
     from driftline.formats.text import TextSource
+    from driftline.formats.writers import Layout
     from driftline.models import model_class
     from driftline.offline.series import read_series
     from driftline.offline.smooth import PASSES, check_smoothable, smooth_series
@@ -49,6 +54,8 @@ def smooth(
     check_smoothable(chosen)
     fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     check_input_names(chosen, fields)
+    check_targets([output], plot, sources=[file, params])
+    picture = picture_for(plot, chosen, plot_key, plot_span, timezone)
     for_a_person = sys.stdout.isatty() and output != "-"
     shown, done = list["Smoothed"](), 0
     with contextlib.ExitStack() as stack:
@@ -56,10 +63,8 @@ def smooth(
         bar, rejections = progress.add_task("Reading", total=None), Rejections(source.name)
         keys, target = read_series(source, fields, chosen, rejections.add), None
         if keys and (output or not for_a_person):
-            target = stack.enter_context(writing(output, file, str(params or "")))
-        progress.update(
-            bar, description="Smoothing; a first run compiles", total=PASSES * sum(len(k) for k in keys)
-        )
+            target = stack.enter_context(table_writer(output, Layout()))
+        progress.update(bar, description="Smoothing", total=PASSES * sum(len(k) for k in keys))
         for series in keys:
             own = series.model(chosen, by_key)
             if smoothed := smooth_series(
@@ -67,20 +72,18 @@ def smooth(
             ):
                 shown, done = [*shown, smoothed][:SHOWN_KEYS], done + 1
                 if target:
-                    _write(smoothed, target)
+                    for start in range(0, len(smoothed.series), BATCH_ROWS):
+                        target.write(smoothed.rows(slice(start, start + BATCH_ROWS)))
+                if picture:
+                    picture.recording.add_smoothed(smoothed)
     rejections.summarise()
     if not done:
         raise InputError(f"no row of {source.name} could be used")
     _report_learning(model, shown, done)
     if for_a_person:
         _show(model, shown, done, output)
-
-
-def _write(smoothed: "Smoothed", target: BinaryIO) -> None:
-    from driftline.formats.encode import json_lines
-
-    for start in range(0, len(smoothed.series), BATCH_ROWS):
-        target.write(json_lines(smoothed.rows(slice(start, start + BATCH_ROWS))))
+    if picture:
+        picture.save(f"{model}, smoothed")
 
 
 def _report_learning(model: str, shown: list["Smoothed"], keys: int) -> None:
@@ -107,4 +110,4 @@ def _show(model: str, shown: list["Smoothed"], keys: int, output: str | None) ->
     out.print(f"{model}: smoothed {keys:,} key{'s' * (keys > 1)}; a sample of the rows", style="bold")
     out.print(table)
     if not output:
-        out.print("For every estimate, add -o FILE.jsonl or use a pipe.", style="dim")
+        out.print("For every estimate, add -o FILE.csv. For a picture, add --plot FILE.png.", style="dim")

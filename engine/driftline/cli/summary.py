@@ -53,7 +53,7 @@ class Summary:
         out.print(f"Alerts raised: {self._raised:,}{latest}", style="bold")
         for alert in self._alerts:
             out.print(f"  {alert_line(alert)}", soft_wrap=True)
-        out.print("For every estimate, add -o FILE.jsonl or use a pipe.", style="dim")
+        out.print("For every estimate, add -o FILE.csv. For a picture, add --plot FILE.png.", style="dim")
 
     def _one_key(self) -> Table:
         (row,) = self._latest.values()

@@ -52,12 +52,17 @@ def writing(name: str | None, *others: str | None) -> Iterator[BinaryIO]:
     path = Path(str(name))
     if path.suffix.lower() in (".csv", ".tsv", ".parquet", ".xlsx", ".gz"):
         raise ConfigError(f"{name}: the output is JSON Lines, so name it .jsonl")
+    check_distinct(str(name), *others)
+    with path.open("wb") as file:
+        yield file
+
+
+def check_distinct(name: str, *others: str | None) -> None:
+    path = Path(name)
     if not path.is_char_device() and any(
         other and Path(other).resolve() == path.resolve() for other in others
     ):
         raise ConfigError(f"{name} is used twice, and writing it would lose data")
-    with path.open("wb") as file:
-        yield file
 
 
 class Rejections:

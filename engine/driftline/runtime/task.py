@@ -30,7 +30,7 @@ DEFAULT_STATE_BYTES = 4 * 2**30
 
 
 class Task:
-    def __init__(self, plan: Plan, fields: Fields, wire_in: WireFormat, wire_out: WireFormat) -> None:
+    def __init__(self, plan: Plan, fields: Fields, wire_in: WireFormat, wire_out: WireFormat | None) -> None:
         config = self._config = plan.config
         self.pipeline = Pipeline(
             plan.model, plan.rules, plan.threads, config.duplicates == "reject", plan.by_key
@@ -106,7 +106,7 @@ class Task:
     def _finished(self, outputs: Outputs) -> Outputs:
         rows = self._table.rows
         self.journal.backlog.rush(rows[alert["key"]] for alert in outputs.alert_maps if alert["key"] in rows)
-        return outputs.encoded(self._wire_out)
+        return outputs.encoded(self._wire_out) if self._wire_out else outputs
 
     def _take_in(self, records: Records, observations: Observations, outputs: Outputs) -> None:
         observations = self._refuse_future(records, observations, outputs)
