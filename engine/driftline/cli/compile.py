@@ -22,7 +22,11 @@ def compile_kernels(
         typer.Argument(metavar="[CONFIG.toml]", help="Unset: every model that needs no parameters."),
     ] = None,
 ) -> None:
-    """Compile kernels into the cache now, so that the daemon starts quickly."""
+    """Compile kernels into the cache now, so that the daemon starts quickly.
+
+    \b
+      driftline compile stocks.toml
+    """
     from driftline.numerics.jit import UnsavedKernelWarning, cache_folder
     from driftline.runtime.config import load_config
     from driftline.runtime.pipeline import Pipeline

@@ -15,7 +15,12 @@ def run(
         typer.Option(min=1, max=256, metavar="N", help="Processes to run; worker i serves HTTP on port + i."),
     ] = 1,
 ) -> None:
-    """Run the daemon until SIGTERM, or until its input files end."""
+    """Run the daemon until SIGTERM, or until its input files end.
+
+    \b
+      driftline run stocks.toml
+      driftline run stocks.toml --workers 4
+    """
     import asyncio
 
     from driftline.runtime.config import load_config
@@ -34,7 +39,11 @@ def run(
 
 
 def check(config: ConfigFile) -> None:
-    """Check a config without connecting to anything."""
+    """Check a config without connecting to anything.
+
+    \b
+      driftline check stocks.toml
+    """
     from driftline.runtime.config import load_config
 
     for plan in load_config(config).plans:

@@ -30,7 +30,11 @@ def demo(
         Path | None, typer.Option(metavar="FOLDER", help="Leave the config and outputs here.")
     ] = None,
 ) -> None:
-    """Stream simulated feeds through the daemon, and show the alerts that it raises."""
+    """Stream simulated feeds through the daemon, and show the alerts that it raises.
+
+    \b
+      driftline demo --keep trial
+    """
     import asyncio
 
     from driftline.cli.demo_feeds import demo_feeds
@@ -56,7 +60,7 @@ def demo(
         (folder / "demo.toml").write_text(text + "".join(feed.table(kafka) for feed in feeds))
         config = load_config(folder / "demo.toml")
         for plan in config.plans:
-            out.print(f"Loading the {plan.model.name} kernel; the first run compiles it...")
+            out.print(f"Loading the {plan.model.name} kernel...")
             Pipeline(plan.model, plan.rules).compile()
         configure_logging("info", stack.enter_context((folder / "daemon.log").open("w")))
         if not asyncio.run(_stream(config, [feed.messages for feed in feeds], _Topics if kafka else _Files)):

@@ -40,7 +40,12 @@ def kafka(
         Path | None, typer.Option(metavar="FOLDER", help="Keep topics here between runs.")
     ] = None,
 ) -> None:
-    """Run a real Apache Kafka on loopback, for trials. Needs Java 17, and Maven the first time."""
+    """Run a real Apache Kafka on loopback, for trials. Needs Java 17, and Maven the first time.
+
+    \b
+      driftline kafka
+      driftline kafka --port 19092 --data topics
+    """
     from driftline_connectors.kafka.broker import KAFKA_VERSION, Broker, jar_folder
 
     stop = threading.Event()
@@ -145,7 +150,12 @@ def tail(
     new: Annotated[bool, typer.Option("--new", help="Skip what is there already, and follow.")] = False,
     limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many.")] = None,
 ) -> None:
-    """Print a topic's committed records: readably on a terminal, as JSON Lines in a pipe."""
+    """Print a topic's committed records: readably on a terminal, as JSON Lines in a pipe.
+
+    \b
+      driftline tail stocks.alerts --follow
+      driftline tail stocks.estimates --limit 100 > sample.jsonl
+    """
     import asyncio
 
     import msgspec

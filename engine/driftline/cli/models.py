@@ -10,7 +10,12 @@ from driftline.cli.terminal import console
 def models(
     name: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Describe this one.")] = None,
 ) -> None:
-    """List the models, or describe one's inputs, parameters, outputs and alerts."""
+    """List the models, or describe one's inputs, parameters, outputs and alerts.
+
+    \b
+      driftline models
+      driftline models glucose
+    """
     from rich.padding import Padding
     from rich.text import Text
 

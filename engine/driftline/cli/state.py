@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from driftline.runtime.config import Plan
     from driftline.runtime.task import Task
 
-app = typer.Typer(no_args_is_help=True, help="List, show, export or import a pipeline's stored state.")
+app = typer.Typer(
+    no_args_is_help=True,
+    help="List, show, export or import a pipeline's stored state.\n\n\b\n  driftline state list stocks.toml",
+)
 Name = Annotated[
     str | None, typer.Option("--pipeline", metavar="NAME", help="Needed if the config has several.")
 ]
@@ -68,7 +71,11 @@ def _summary(partition: int, task: "Task", row: int) -> dict[str, Any]:
 
 @app.command("list")
 def list_keys(config: ConfigFile, pipeline: Name = None) -> None:
-    """Print each key with its last time and open alerts. The daemon may be running."""
+    """Print each key with its last time and open alerts. The daemon may be running.
+
+    \b
+      driftline state list stocks.toml
+    """
 
     def visit(partition: int, task: "Task") -> None:
         for _, row in sorted(task.pipeline.table.rows.items()):
@@ -83,7 +90,11 @@ def list_keys(config: ConfigFile, pipeline: Name = None) -> None:
 def show(
     config: ConfigFile, key: Annotated[str, typer.Argument(metavar="KEY")], pipeline: Name = None
 ) -> None:
-    """Print one key's state as JSON. The fields under `state` are the model's internals."""
+    """Print one key's state as JSON. The fields under `state` are the model's internals.
+
+    \b
+      driftline state show stocks.toml AAPL
+    """
     found = []
 
     def visit(partition: int, task: "Task") -> None:
@@ -124,7 +135,11 @@ def export(
         typer.Option("--salvage", help="Take each key's last good snapshot, with no replay and no checks."),
     ] = False,
 ) -> None:
-    """Write every key's state as JSON Lines, for `state import`. The daemon may be running."""
+    """Write every key's state as JSON Lines, for `state import`. The daemon may be running.
+
+    \b
+      driftline state export stocks.toml -o backup.jsonl
+    """
     plan, counts = _plan(config, pipeline), []
     lines: list[bytes] = []
 
@@ -150,7 +165,11 @@ def import_keys(
     file: Annotated[str, typer.Argument(metavar="FILE", help="From `state export`.")],
     pipeline: Name = None,
 ) -> None:
-    """Add exported keys to a stopped pipeline, replacing any of the same name."""
+    """Add exported keys to a stopped pipeline, replacing any of the same name.
+
+    \b
+      driftline state import stocks.toml backup.jsonl
+    """
     import asyncio
 
     from driftline.formats.text import TextSource
