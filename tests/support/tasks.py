@@ -58,4 +58,7 @@ class Partition:
         return [(letter.offset, letter.problem.reason) for letter in self.dead_letters]
 
     def _records(self, start):
-        return Records(*zip(*self.log[start:], strict=True), range(start, len(self.log)))
+        offsets = range(start, len(self.log))
+        return Records(
+            *zip(*self.log[start:], strict=True), offsets, timestamps=[1000 * at for at in offsets]
+        )

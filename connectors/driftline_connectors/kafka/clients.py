@@ -13,6 +13,7 @@ from aiokafka.errors import IllegalOperation, KafkaConnectionError, KafkaError, 
 from driftline.errors import DriftlineError
 from driftline_connectors.kafka.diagnosis import diagnose
 from driftline_connectors.kafka.refusals import denial
+from driftline_connectors.kafka.registry import RegistryError
 from driftline_connectors.kafka.settings import KafkaSettings
 
 # Fencing alone surfaces as three of these. All mean the same: drop the client and its state.
@@ -34,6 +35,8 @@ def explained(settings: KafkaSettings) -> Iterator[None]:
         yield
     except BrokenPipeError:
         raise
+    except RegistryError as error:
+        raise DriftlineError(str(error)) from None
     except TRANSIENT as error:
         raise DriftlineError(f"cannot use Kafka at {','.join(settings.brokers)}: {describe(error)}") from None
 

@@ -16,6 +16,7 @@ from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, 
 from driftline_connectors.kafka.diagnosis import check_visible, diagnose
 from driftline_connectors.kafka.membership import FLUSH_SECONDS, Membership
 from driftline_connectors.kafka.refusals import RefusedError, denial
+from driftline_connectors.kafka.registry import require_avro
 from driftline_connectors.kafka.settings import KafkaSettings, milliseconds
 from driftline_connectors.kafka.topics import (
     MissingTopicError,
@@ -56,6 +57,11 @@ class KafkaConnector(Connector):
         for setting in ("follow", "wide"):
             if getattr(config, setting):
                 raise ConfigError(f"{setting}: applies to files, not to Kafka")
+        for setting in ("format", "output_format"):
+            if getattr(config, setting) == "avro" and not self.plan.settings.schema_registry:
+                raise ConfigError(f"{setting}: Avro needs schema_registry in the [kafka] table")
+            if getattr(config, setting) == "avro":
+                require_avro(f"{setting}: ")
 
     async def serve(self, host: Host) -> None:
         while not host.stopping.is_set():

@@ -12,6 +12,7 @@ from aiokafka import ConsumerRebalanceListener, TopicPartition
 from driftline.runtime.config import Plan
 from driftline.runtime.connector import Host
 from driftline_connectors.kafka.owner import Owner
+from driftline_connectors.kafka.split_keys import SplitKeys
 from driftline_connectors.kafka.topics import MissingTopicError, Topics, watch_topics
 
 FLUSH_SECONDS = 15
@@ -23,6 +24,7 @@ class Membership(ConsumerRebalanceListener):
         self._owners: dict[int, tuple[Owner, asyncio.Task[None]]] = {}
         self._ending: set[asyncio.Task[None]] = set()
         self._joined = self._leaving = False
+        self._split_keys = SplitKeys(host)
         self._watcher = asyncio.create_task(watch_topics(plan.settings, topics))
 
     @property
@@ -54,7 +56,7 @@ class Membership(ConsumerRebalanceListener):
                 committed = functools.partial(
                     self._consumer.committed, TopicPartition(self._topics.input, number)
                 )
-                owner = Owner(self._plan, self._host, self._topics, number, committed)
+                owner = Owner(self._plan, self._host, self._topics, number, committed, self._split_keys)
                 self._owners[number] = owner, asyncio.create_task(owner.run())
         self._joined = True
         self._host.log.info("partitions assigned", partitions=sorted(numbers))

@@ -25,9 +25,8 @@ from driftline_connectors.kafka.clients import (
     open_consumer,
     open_producer,
 )
+from driftline_connectors.kafka.intake import Intake, batch_limit
 from driftline_connectors.kafka.restore import (
-    as_records,
-    batch_limit,
     catch_up,
     check_same_topic,
     landmark,
@@ -35,6 +34,7 @@ from driftline_connectors.kafka.restore import (
     new_task,
     offset_range,
 )
+from driftline_connectors.kafka.split_keys import SplitKeys
 from driftline_connectors.kafka.topics import REREAD_WARNING, Topics, group_of
 from driftline_connectors.kafka.transaction import BatchRefusedError, Committer
 
@@ -52,7 +52,10 @@ class Owner:
         topics: Topics,
         partition: int,
         committed: Callable[[], Awaitable[int | None]],
+        split_keys: SplitKeys,
     ) -> None:
+        self._split_keys = split_keys
+        self._rewrite: Callable[[Outputs], None] | None = None
         self._plan, self._host, self._topics, self._group_offset = plan, host, topics, committed
         self._source = TopicPartition(topics.input, partition)
         self._end_seen: tuple[int, float] | None = None
@@ -93,6 +96,7 @@ class Owner:
             finally:
                 self.live = False
                 self._parked.set()
+                self._split_keys.tasks.pop(self._source.partition, None)
                 self._host.closed(self._source.partition)
             # Long enough for a heartbeat to tell us if the partition has moved. Starting a
             # producer after that would fence its rightful owner.
@@ -101,6 +105,10 @@ class Owner:
     async def _own(self) -> None:
         plan, partition, started = self._plan, self._source.partition, time.monotonic()
         settings, group = plan.settings, group_of(plan.config)
+        if (plan.config.output_format or plan.config.format) == "avro":
+            from driftline_connectors.kafka.avro_output import AvroWriter
+
+            self._rewrite = (await asyncio.to_thread(AvroWriter, plan)).rewrite
         async with (
             open_producer(settings, transactional_id=f"{group}.{partition}") as producer,
             open_producer(settings)
@@ -110,11 +118,12 @@ class Owner:
         ):
             task = new_task(plan)
             await load_snapshots(task, consumer, TopicPartition(self._topics.state.name, partition))
-            await catch_up(task, consumer, self._source, settings.start)
+            await catch_up(plan, task, consumer, self._source)
             if task.journal.next_offset is None:
                 await self._check_never_ran()
             self._parked.clear()
             self.live, self._end_seen, self._heard_at = True, None, time.monotonic()
+            self._split_keys.tasks[partition] = task
             self._host.opened(partition, task, time.monotonic() - started)
             await self._serve(task, consumer, Committer(producer, self._topics, group, partition, publisher))
 
@@ -127,7 +136,7 @@ class Owner:
                 )
 
     async def _serve(self, task: Task, consumer: Any, committer: Committer) -> None:
-        journal, limit = task.journal, batch_limit(task)
+        journal, limit, intake = task.journal, batch_limit(task), Intake(self._plan, task)
         interval, committed_at = self._plan.settings.commit_interval.total_seconds(), 0.0
         while committer.records_sent < PRODUCER_LIFETIME:
             if not self._assigned.is_set():
@@ -137,11 +146,16 @@ class Owner:
                 await self._assigned.wait()
             await asyncio.sleep(committed_at + interval - time.monotonic())
             began, before, outputs = time.monotonic(), journal.next_offset, []
-            if batch := await self._fetch(task, consumer, limit):
-                outputs.append(await asyncio.to_thread(task.process, as_records(batch)))
-                journal.source = {"last": landmark(batch[-1])}
+            batch = [] if intake.waiting else await self._fetch(task, consumer, limit)
+            if batch or intake.waiting:
+                processed, last = await asyncio.to_thread(intake.process, batch)
+                outputs.append(processed)
+                journal.source["last"] = landmark(last)
+                if self._plan.config.key:
+                    self._split_keys.check(self._source.partition, processed)
             # The position also passes transaction markers, which retention may later delete.
-            position = journal.next_offset = await consumer.position(self._source)
+            position = intake.waiting[0].offset if intake.waiting else await consumer.position(self._source)
+            journal.next_offset = position
             if task.watches_the_clock and (horizon := await self._horizon(consumer, position)):
                 outputs += filter(None, [await asyncio.to_thread(task.tick, horizon)])
             if outputs or position != before or (journal.unsaved and began - committed_at > 1):
@@ -174,6 +188,9 @@ class Owner:
 
     async def _commit(self, task: Task, committer: Committer, outputs: list[Outputs], flush: int = 0) -> None:
         started, state = time.monotonic(), await asyncio.to_thread(task.journal.changes, flush)
+        if self._rewrite:
+            for each in outputs:
+                await asyncio.to_thread(self._rewrite, each)
         await committer.commit(outputs, state, task.journal.next_offset or 0)
         if outputs:
             self._refusals = 0

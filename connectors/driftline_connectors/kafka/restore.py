@@ -12,27 +12,16 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from driftline.errors import StateError
-from driftline.formats.records import Records
 from driftline.runtime.config import Plan
 from driftline.runtime.task import Task
 from driftline_connectors.kafka.clients import REQUEST_SECONDS
-
-BATCH_STATE_BYTES = 2**27  # bounds a batch's kernel time, and the snapshots that it can force
-LARGEST_BATCH = 20_000
+from driftline_connectors.kafka.intake import Intake, batch_limit
 
 
 def new_task(plan: Plan) -> Task:
     config = plan.config
-    return Task(plan, config.fields, config.format, config.output_format or config.format)
-
-
-def batch_limit(task: Task) -> int:
-    return min(max(BATCH_STATE_BYTES // task.pipeline.table.row_bytes, 16), LARGEST_BATCH)
-
-
-def as_records(batch: list[Any]) -> Records:
-    keys, values, offsets = [r.key for r in batch], [r.value for r in batch], [r.offset for r in batch]
-    return Records(keys, values, offsets, timestamps=[r.timestamp for r in batch])
+    published = config.output_format or config.format
+    return Task(plan, config.fields, config.format, "msgpack" if published == "avro" else published)
 
 
 def landmark(record: Any) -> list[int]:
@@ -69,14 +58,14 @@ async def load_snapshots(task: Task, consumer: Any, state: TopicPartition) -> No
         await asyncio.to_thread(task.journal.load, [(record.key, record.value) for record in batch])
 
 
-async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str) -> None:
+async def catch_up(plan: Plan, task: Task, consumer: Any, source: TopicPartition) -> None:
     """After `load_snapshots`. Leaves the consumer at the first record whose output is not committed."""
     journal = task.journal
     journal.loaded()
     consumer.assign([source])
     first, end = await offset_range(consumer, source)
     if journal.next_offset is None or journal.replay_from is None:
-        consumer.seek(source, first if start == "earliest" else end)
+        consumer.seek(source, first if plan.settings.start == "earliest" else end)
         return
     await check_same_topic(task, consumer, source, first, end)
     if journal.replay_from < first:
@@ -84,10 +73,11 @@ async def catch_up(task: Task, consumer: Any, source: TopicPartition, start: str
             f"offsets {journal.replay_from} to {first - 1} of {source.topic} expired before they were used; "
             "raise its retention"
         )
+    intake = Intake(plan, task)
     async for batch in read_range(
         consumer, source, journal.replay_from, journal.next_offset, batch_limit(task)
     ):
-        await asyncio.to_thread(task.replay, as_records(batch))
+        await asyncio.to_thread(intake.replay, batch)
     consumer.seek(source, journal.next_offset)
 
 

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator
 from driftline.errors import ConfigError
 from driftline.settings import Duration, PositiveDuration, Settings, setting
 from driftline_connectors.kafka.refusals import RefusedError
+from driftline_connectors.kafka.registry import RegistrySettings
 from driftline_connectors.kafka.security import SaslSettings, TlsSettings
 from driftline_connectors.kafka.tokens import Tokens
 
@@ -27,6 +28,10 @@ def _switch(value: object) -> object:
     return {} if value is True else None if value is False else value
 
 
+def _url(value: object) -> object:
+    return {"url": value} if isinstance(value, str) else value
+
+
 def milliseconds(duration: timedelta) -> int:
     return duration // timedelta(milliseconds=1)
 
@@ -34,7 +39,7 @@ def milliseconds(duration: timedelta) -> int:
 class KafkaSettings(Settings):
     confidential = True
 
-    brokers: Annotated[list[str], BeforeValidator(_addresses)] = setting(
+    brokers: Annotated[list[str], BeforeValidator(_addresses, list[str] | str)] = setting(
         [DEFAULT_BROKERS], "Bootstrap addresses, as a list or separated by commas."
     )
     start: Literal["earliest", "latest"] = setting(
@@ -52,10 +57,13 @@ class KafkaSettings(Settings):
     replication_factor: int | None = setting(
         None, "For new topics. Unset: 3, or every broker if fewer.", ge=1
     )
-    tls: Annotated[TlsSettings | None, BeforeValidator(_switch)] = setting(
+    tls: Annotated[TlsSettings | None, BeforeValidator(_switch, TlsSettings | bool)] = setting(
         None, "The table below, or `true` for its defaults. Unset: plain text."
     )
     sasl: SaslSettings | None = setting(None, "The table below. Unset: no login.")
+    schema_registry: Annotated[RegistrySettings | None, BeforeValidator(_url, RegistrySettings | str)] = (
+        setting(None, "For Avro: the table below, or just its `url`.")
+    )
 
     def client_options(self) -> dict[str, Any]:
         return {"bootstrap_servers": self.brokers, "client_id": "driftline"} | self.security_options()

@@ -1,5 +1,6 @@
 """A pipeline's state from outside the daemon, for `driftline state`."""
 
+import asyncio
 from collections.abc import AsyncIterator
 
 from aiokafka import TopicPartition
@@ -10,7 +11,8 @@ from driftline.runtime.config import Plan
 from driftline.runtime.task import Task
 from driftline_connectors.kafka.clients import explained, open_admin, open_consumer, open_producer
 from driftline_connectors.kafka.diagnosis import check_visible
-from driftline_connectors.kafka.restore import batch_limit, catch_up, load_snapshots, new_task
+from driftline_connectors.kafka.intake import Intake, batch_limit
+from driftline_connectors.kafka.restore import catch_up, load_snapshots, new_task, offset_range, read_range
 from driftline_connectors.kafka.topics import (
     group_of,
     partition_counts,
@@ -36,14 +38,15 @@ async def read_state(plan: Plan, salvage: bool) -> AsyncIterator[tuple[int, Task
             async with open_consumer(plan.settings, fetch_max_wait_ms=50) as consumer:
                 await load_snapshots(task, consumer, TopicPartition(state, partition))
                 if not salvage:
-                    await catch_up(
-                        task, consumer, TopicPartition(plan.config.input, partition), plan.settings.start
-                    )
+                    await catch_up(plan, task, consumer, TopicPartition(plan.config.input, partition))
             yield partition, task
 
 
 async def import_state(plan: Plan, snapshots: dict[str, bytes]) -> None:
-    """Each key goes to the partition that Java clients and `driftline produce` would send it to."""
+    """Each key goes to the partition that Java clients and `driftline produce` would send it to.
+
+    A key from the payload goes where the input has it, if it is there.
+    """
     settings, group, partitioner = plan.settings, group_of(plan.config), DefaultPartitioner()
     with explained(settings):
         async with open_admin(settings) as admin:
@@ -56,6 +59,9 @@ async def import_state(plan: Plan, snapshots: dict[str, bytes]) -> None:
             )
         numbers = list(range(topics.state.partitions))
         homes = {key: partitioner(key.encode(), numbers, numbers) for key in snapshots}
+        if plan.config.key and len(numbers) > 1:
+            for number in numbers:
+                homes |= dict.fromkeys(await _keys_in(plan, number, set(snapshots)), number)
         for partition in sorted(set(homes.values())):
             task, source = new_task(plan), TopicPartition(topics.input, partition)
             async with (
@@ -63,10 +69,22 @@ async def import_state(plan: Plan, snapshots: dict[str, bytes]) -> None:
                 open_consumer(settings, fetch_max_wait_ms=50) as consumer,
             ):
                 await load_snapshots(task, consumer, TopicPartition(topics.state.name, partition))
-                await catch_up(task, consumer, source, settings.start)
+                await catch_up(plan, task, consumer, source)
                 task.journal.next_offset = next_offset = await consumer.position(source)
                 committer, limit = Committer(producer, topics, group, partition), batch_limit(task)
                 ours = [stored for key, stored in snapshots.items() if homes[key] == partition]
                 for start in range(0, len(ours), limit):
                     task.journal.adopt(ours[start : start + limit])
                     await committer.commit([], task.journal.changes(), next_offset)
+
+
+async def _keys_in(plan: Plan, partition: int, wanted: set[str]) -> set[str]:
+    """Those of `wanted` that the input partition has records of. Reads all of it."""
+    task, source, found = new_task(plan), TopicPartition(plan.config.input, partition), set[str]()
+    async with open_consumer(plan.settings, fetch_max_wait_ms=50) as consumer:
+        consumer.assign([source])
+        async for batch in read_range(
+            consumer, source, *await offset_range(consumer, source), batch_limit(task)
+        ):
+            found |= wanted & await asyncio.to_thread(Intake(plan, task).keys_in, batch)
+    return found

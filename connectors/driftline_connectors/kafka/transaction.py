@@ -57,7 +57,9 @@ class Committer:
                 with contextlib.suppress(*TRANSIENT):
                     await asyncio.wait_for(_delivered(topic, sender), 0.1)
             raise
-        self.records_sent += len(state) + sum(each.records + len(each.alerts.keys) for each in outputs)
+        self.records_sent += len(state) + sum(
+            len(each.estimates.keys) + len(each.alerts.keys) + len(each.dead_letters) for each in outputs
+        )
 
     async def _transact(
         self, senders: dict[Topic, BatchSender], outputs: list[Outputs], state: list[Entry], next_offset: int

@@ -28,7 +28,9 @@ Brokers = Annotated[
 ]
 KafkaConfig = Annotated[
     Path | None,
-    typer.Option("--config", metavar="FILE", help="Connect as its [kafka] table says, with TLS and SASL."),
+    typer.Option(
+        "--config", metavar="FILE", help="Connect as its [kafka] table says, with TLS, SASL and Avro."
+    ),
 ]
 Format = Annotated[Literal["msgpack", "json"], typer.Option(help="The encoding to send.")]
 Partitions = Annotated[int, typer.Option(min=1, metavar="N", help="If the topic is new.")]
@@ -163,12 +165,10 @@ def tail(
     from driftline_connectors.kafka import tools
 
     async def show() -> None:
-        left, for_a_person = limit, sys.stdout.isatty()
-        async with contextlib.aclosing(
-            tools.consume(_settings(brokers, config), topic, not new, follow or new)
-        ) as batches:
+        left, for_a_person, settings = limit, sys.stdout.isatty(), _settings(brokers, config)
+        async with contextlib.aclosing(tools.consume(settings, topic, not new, follow or new)) as batches:
             async for batch in batches:
-                for message in map(_readable, batch[:left]):
+                for message in (_readable(record, settings) for record in batch[:left]):
                     words = (f"{printable(name)}={printable(value)}" for name, value in message.items())
                     print(" ".join(words) if for_a_person else msgspec.json.encode(message).decode())
                 sys.stdout.flush()
@@ -178,21 +178,31 @@ def tail(
     asyncio.run(show())
 
 
-def _readable(record: Any) -> dict[str, Any]:
+def _readable(record: Any, settings: "KafkaSettings") -> dict[str, Any]:
     """A record as a map that JSON can hold, in whichever format it came."""
     import msgspec
 
-    from driftline.formats.decode import parse_message
+    from driftline.formats.decode import parse_value
 
     def text(raw: bytes | None) -> str | None:
         return None if raw is None else raw.decode(errors="backslashreplace")
 
-    message = parse_message(record.value, "json" if (record.value or b"")[:1] == b"{" else "msgpack")
+    first = (record.value or b"")[:1]
+    if first == b"\0" and settings.schema_registry:
+        from driftline_connectors.kafka.registry import require_avro
+
+        require_avro()
+        from driftline_connectors.kafka.avro import read_one
+
+        message = read_one(settings.schema_registry, record.value)
+    else:
+        message = parse_value(record.value, "json" if first in (b"{", b"[") else "msgpack")
     try:
-        shown = msgspec.to_builtins(message, str_keys=True) if isinstance(message, dict) else None
+        shown = msgspec.to_builtins(message, str_keys=True) if isinstance(message, dict | list) else None
     except (TypeError, RecursionError):
         shown = None
     headers = {name: text(value) for name, value in record.headers}
     if "reason" in headers:
         return {"key": text(record.key), **headers, "original": shown or text(record.value)}
-    return {"key": text(record.key), **(shown or {"value": text(record.value)})}
+    fields = shown if shown and isinstance(shown, dict) else {"value": shown or text(record.value)}
+    return {"key": text(record.key), **fields}

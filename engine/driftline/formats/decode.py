@@ -38,31 +38,56 @@ Problems = dict[int, Problem]  # by position in the batch; a record's first prob
 
 ABSENT = object()
 PLAIN_CELLS = {float, int, type(None)}
+LOOKS_LIKE = {b"{": "JSON", b"[": "JSON", b"\0": "Avro"}  # by first byte
 PARSERS: dict[str, Any] = {"msgpack": msgspec.msgpack.Decoder(), "json": msgspec.json.Decoder()}
 
 
-def parse_message(value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES) -> dict[str, Any] | Problem:
-    if isinstance(value, dict | Problem):
+def parse_value(
+    value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES
+) -> dict[str, Any] | list[Any] | Problem:
+    if isinstance(value, dict | list | Problem):
         return value
     if not isinstance(value, bytes):
         return Problem("undecodable", "the record has no value")
     if len(value) > limit:
         return Problem("too_large", f"the record has {len(value)} bytes, and the limit is {limit}")
     try:
-        message = PARSERS[wire].decode(value)
+        content = PARSERS[wire].decode(value)
     except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
-        hint = '; it looks like JSON, so set format = "json"' if wire != "json" and value[:1] == b"{" else ""
+        likely = LOOKS_LIKE.get(value[:1], wire)
+        hint = f'; it looks like {likely}, so set format = "{likely.lower()}"' * (likely.lower() != wire)
         return Problem("undecodable", f"not valid {wire}: {error}{hint}")
-    if not isinstance(message, dict):
-        return Problem("undecodable", f"the value should be a map, not {type(message).__name__}")
+    if not isinstance(content, dict | list):
+        return Problem("undecodable", f"the value should be a map, not {type(content).__name__}")
+    if _too_deep([content if isinstance(content, dict) else dict(enumerate(content))]):
+        return Problem("too_large", f"the record nests deeper than {MAX_NESTING}")
+    return content
+
+
+def parse_message(value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES) -> dict[str, Any] | Problem:
+    content = parse_value(value, wire, limit)
     return (
-        Problem("too_large", f"the record nests deeper than {MAX_NESTING}")
-        if _too_deep([message])
-        else message
+        Problem("undecodable", "the value should be a map, not list")
+        if isinstance(content, list)
+        else content
     )
 
 
-def _too_deep(messages: list[dict[str, Any]]) -> bool:
+def parse_maps(values: Sequence[Any], wire: WireFormat, limit: int) -> list[dict[str, Any]] | None:
+    """A whole batch at once, or None if any value is not a sound map."""
+    if values and type(values[0]) is dict:
+        return list(values) if set(map(type, values)) == {dict} else None
+    try:
+        if max(map(len, values), default=0) <= limit:
+            messages = list(map(PARSERS[wire].decode, values))
+            if set(map(type, messages)) <= {dict} and not _too_deep(messages):
+                return messages
+    except (msgspec.DecodeError, TypeError, ValueError, RecursionError, OverflowError):
+        pass
+    return None
+
+
+def _too_deep(messages: list[dict[Any, Any]]) -> bool:
     level: list[Any] = list(itertools.chain.from_iterable(map(dict.values, messages)))
     for _ in range(MAX_NESTING):
         if not {list, dict} & set(map(type, level)):
@@ -88,7 +113,7 @@ class Decoder:
 
     def decode(self, records: Records) -> tuple[Observations, Problems]:
         problems: Problems = {}
-        messages = self._messages(records.values, problems)
+        messages = self._messages(records, problems)
         keys = records.keys if self._fields.key is None else [m.get(self._fields.key) for m in messages]
         names = decode_keys(keys, problems)
         controls = {
@@ -111,27 +136,25 @@ class Decoder:
         observations.controls = controls
         return observations, {i: problem for i, problem in problems.items() if i not in controls}
 
-    def _messages(self, values: Sequence[Any], problems: Problems) -> list[dict[str, Any]]:
-        try:
-            if max(map(len, values), default=0) <= self._limit:
-                messages = list(map(PARSERS[self._wire].decode, values))
-                if set(map(type, messages)) <= {dict} and not _too_deep(messages):
-                    return messages
-        except (msgspec.DecodeError, TypeError, ValueError, RecursionError, OverflowError):
-            pass
-        messages = [parse_message(value, self._wire, self._limit) for value in values]
+    def _messages(self, records: Records, problems: Problems) -> Sequence[dict[str, Any]]:
+        values: Sequence[Any] = records.values
+        if records.parsed:
+            return values
+        if (maps := parse_maps(values, self._wire, self._limit)) is not None:
+            return maps
+        messages: list[Any] = [parse_message(value, self._wire, self._limit) for value in values]
         for i, message in enumerate(messages):
             if isinstance(message, Problem):
                 problems[i], messages[i] = message, {}
         return messages
 
-    def _times(self, messages: list[dict[str, Any]], problems: Problems) -> Array:
+    def _times(self, messages: Sequence[dict[str, Any]], problems: Problems) -> Array:
         name = self._fields.time or "time"
         missing = None if self._fields.time else ABSENT
         return decode_times([m.get(name, missing) for m in messages], self._fields, problems)
 
     def _cells(
-        self, declared: Input, messages: list[dict[str, Any]], problems: Problems
+        self, declared: Input, messages: Sequence[dict[str, Any]], problems: Problems
     ) -> dict[str, list[Any]]:
         """The cells of each of an input's columns. A vector may also come whole, as a list."""
         cells = {}

@@ -9,6 +9,7 @@ from driftline.models.glucose import MG_PER_UNIT
 READINGS = {"sgv": "glucose", "mbg": "fingerstick"}  # a type's field, and the input that it fills
 LOW, HIGH = 39, 401  # a sensor's values for out of range; below LOW they are its error codes
 TIMES = ("date", "dateString")  # milliseconds since 1970, and ISO 8601
+SIGNS = frozenset({"type", *READINGS})  # an entry has at least one of these fields
 
 
 def is_entry(message: dict[str, Any]) -> bool:

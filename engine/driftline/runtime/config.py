@@ -14,7 +14,7 @@ from pydantic import model_validator
 from driftline.declare import Model, Rule
 from driftline.errors import ConfigError
 from driftline.formats.decode import check_input_names
-from driftline.formats.records import MAX_RECORD_BYTES, Fields, WireFormat
+from driftline.formats.records import MAX_RECORD_BYTES, Fields, InputFormat
 from driftline.formats.text import encoding_of
 from driftline.models import model_class
 from driftline.runtime.alerts import resolve_rules
@@ -40,8 +40,8 @@ class PipelineConfig(Fields):
     dead_letters: str | None = setting(
         None, "Topic or file. Unset: NAME.dead-letters, likewise.", min_length=1
     )
-    format: WireFormat = setting("msgpack", "The encoding of Kafka input.")
-    output_format: WireFormat | None = setting(None, "The encoding of Kafka output. Unset: `format`.")
+    format: InputFormat = setting("msgpack", "The encoding of Kafka input.")
+    output_format: InputFormat | None = setting(None, "The encoding of Kafka output. Unset: `format`.")
     follow: bool = setting(False, "Keep reading a file as it grows.")
     params: dict[str, Any] = setting({}, "The model's parameters.")
     params_file: str | None = setting(

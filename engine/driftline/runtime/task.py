@@ -1,19 +1,22 @@
 """One partition of one pipeline, as a connector sees it: records in, outputs and state to commit.
 
-    decode → admit → reorder → pipeline → encode
+    unpack → decode → admit → reorder → pipeline → encode
 
 The connector stores `journal.changes()` in the same transaction as the outputs, and then calls
 `gate.open()`.
 """
 
+import sys
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
 from driftline.errors import ConfigError
 from driftline.formats.decode import Decoder, Problems
-from driftline.formats.records import Fields, Observations, Problem, Records, WireFormat
+from driftline.formats.records import Fields, InputFormat, Observations, Problem, Records, WireFormat
 from driftline.formats.times import format_time
+from driftline.formats.unpack import Unpacker
 from driftline.numerics.jit import Array, digest
 from driftline.runtime import reorder
 from driftline.runtime.backlog import SnapshotBacklog
@@ -30,13 +33,15 @@ DEFAULT_STATE_BYTES = 4 * 2**30
 
 
 class Task:
-    def __init__(self, plan: Plan, fields: Fields, wire_in: WireFormat, wire_out: WireFormat | None) -> None:
+    def __init__(self, plan: Plan, fields: Fields, wire_in: InputFormat, wire_out: WireFormat | None) -> None:
         config = self._config = plan.config
         self.pipeline = Pipeline(
             plan.model, plan.rules, plan.threads, config.duplicates == "reject", plan.by_key
         )
         self._table, self._key_field, self._wire_out = self.pipeline.table, fields.key, wire_out
-        self._decoder = Decoder(plan.model, fields, wire_in, config.max_record_bytes)
+        wire: WireFormat = "json" if wire_in == "avro" else wire_in  # Avro comes parsed by the connector
+        self._unpacker = Unpacker(plan.model, fields, wire, config.max_record_bytes)
+        self._decoder = Decoder(plan.model, fields, wire, config.max_record_bytes)
         self._timers = Timers(self.pipeline, config.silent_after, config.expire_after)
         self._window = microseconds(config.reorder_window)
         self._max_keys = config.max_keys or DEFAULT_STATE_BYTES // self._table.row_bytes
@@ -49,9 +54,14 @@ class Task:
         self.journal = Journal(self.pipeline, backlog, settings)
         self.gate = Gate()
 
-    def process(self, records: Records) -> Outputs:
+    def process(self, arrived: Records, most: int = sys.maxsize) -> Outputs:
+        """Stops once there are `most` observations; `Outputs.records` says how many records it used.
+
+        A record is never split between commits, so one offset for each key says what a replay must skip.
+        """
         self.gate.close()
-        outputs = Outputs(len(records), records.timestamps)
+        records, used = self._unpacker.unpack(arrived, most)
+        outputs = Outputs(used, arrived.timestamps[:used])
         observations, problems = self._decoder.decode(records)
         outputs.reject(records, problems)
         controls, start = observations.controls, 0
@@ -63,20 +73,28 @@ class Task:
         self._take_in(
             records, observations.take(observations.index >= start) if controls else observations, outputs
         )
-        self.journal.next_offset = records.offsets[-1] + 1
+        self.journal.next_offset = arrived.offsets[used - 1] + 1
         return self._finished(outputs)
 
-    def replay(self, records: Records) -> None:
+    def replay(self, arrived: Records, most: int = sys.maxsize) -> None:
         """Rebuild state from records whose output is already committed.
 
         Nothing is admitted or refused here. A key that is unknown was refused or has expired, and
         commands and refusals lie behind their key's snapshot.
         """
-        observations, _ = self._decoder.decode(records)
-        rows = np.array([self._table.rows.get(key, -1) for key in observations.keys], np.int64)
-        fresh = rows >= 0
-        fresh[fresh] = _offsets(records, observations)[fresh] > self._table.marks["offset"][rows[fresh]]
-        self._absorb(records, observations.take(fresh), rows[fresh], None)
+        for records, observations in self.decoded(arrived, most):
+            rows = np.array([self._table.rows.get(key, -1) for key in observations.keys], np.int64)
+            fresh = rows >= 0
+            fresh[fresh] = _offsets(records, observations)[fresh] > self._table.marks["offset"][rows[fresh]]
+            if fresh.any():
+                self._absorb(records, observations.take(fresh), rows[fresh], None)
+
+    def decoded(self, arrived: Records, most: int) -> Iterator[tuple[Records, Observations]]:
+        """The valid observations, about `most` at a time. Changes no state."""
+        while arrived:
+            records, used = self._unpacker.unpack(arrived, most)
+            yield records, self._decoder.decode(records)[0]
+            arrived = arrived.after(used)
 
     @property
     def watches_the_clock(self) -> bool:
