@@ -1,16 +1,19 @@
-"""Rewrite the generated tables in docs/ from the declarations: `python scripts/reference.py`.
+"""Rewrite the generated tables and schemas in docs/ from the declarations: `python scripts/reference.py`.
 
 A table lives between `<!-- generated: NAME -->` and `<!-- end -->`.
 """
 
 import re
 from pathlib import Path
+from typing import get_args
 
 from driftline.cli.reference import Section, describe, describe_settings, example_command
+from driftline.cli.schema import Subject, schema_text
 from driftline.declare import Rule
 from driftline.models import model_class, model_names
 from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
 from driftline.service.metrics import Metrics
+from driftline_connectors.kafka.registry import RegistrySettings
 from driftline_connectors.kafka.security import SaslSettings, TlsSettings
 from driftline_connectors.kafka.settings import KafkaSettings
 from driftline_connectors.local.files import LocalSettings
@@ -22,6 +25,7 @@ SETTINGS = (
     KafkaSettings,
     TlsSettings,
     SaslSettings,
+    RegistrySettings,
     LocalSettings,
     HttpConfig,
     DaemonConfig,
@@ -62,6 +66,12 @@ def refreshed(text: str) -> str:
     return re.sub(pattern, lambda match: f"{match[1]}{blocks[match[2]]}\n{match[3]}", text, flags=re.DOTALL)
 
 
+def schemas() -> dict[Path, str]:
+    return {DOCS / "schemas" / f"{of}.json": schema_text(of) for of in get_args(Subject)}
+
+
 if __name__ == "__main__":
+    for path, text in schemas().items():
+        path.write_text(text)
     for page in DOCS.rglob("*.md"):
         page.write_text(refreshed(page.read_text()))

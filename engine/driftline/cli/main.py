@@ -9,7 +9,20 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from driftline.cli import compare, compile, daemon, demo, filter, fit, kafka, models, simulate, smooth, state
+from driftline.cli import (
+    compare,
+    compile,
+    daemon,
+    demo,
+    filter,
+    fit,
+    kafka,
+    models,
+    schema,
+    simulate,
+    smooth,
+    state,
+)
 from driftline.errors import ConfigError, DriftlineError
 
 app = typer.Typer(
@@ -23,6 +36,7 @@ app.command("fit")(fit.fit_file)
 app.command()(smooth.smooth)
 app.command()(compare.compare)
 app.command()(models.models)
+app.command()(schema.schema)
 app.command()(simulate.simulate)
 app.add_typer(state.app, name="state")
 app.command()(kafka.produce)
