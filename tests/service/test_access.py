@@ -1,6 +1,7 @@
 """The HTTP guard. Whatever host it is configured for, it is served on loopback."""
 
 import asyncio
+import base64
 
 import pytest
 from aiohttp import test_utils, web
@@ -11,15 +12,15 @@ from driftline.service.access import guard
 BEARER = {"Authorization": "Bearer open-sesame"}
 
 
-def status(config, path="/data", headers=None):
+def status(config, path="/data", headers=None, method="GET"):
     async def served(_):
         return web.Response()
 
     async def ask():
         app = web.Application(middlewares=[guard(config)])
-        app.add_routes(web.get(each, served) for each in ("/data", "/metrics", "/healthz", "/readyz"))
+        app.add_routes(web.route("*", each, served) for each in ("/data", "/metrics", "/healthz", "/readyz"))
         async with test_utils.TestClient(test_utils.TestServer(app, host="127.0.0.1")) as client:
-            return (await client.get(path, headers=headers)).status
+            return (await client.request(method, path, headers=headers)).status
 
     return asyncio.run(ask())
 
@@ -49,6 +50,18 @@ def test_a_token_that_is_set_is_required(with_token, host):
     assert status(config) == status(config, "/unrouted") == 401
     for wrong in ("Bearer", "Bearer open", "Bearer open-sesame2", "Basic open-sesame", "Bearer sésame"):
         assert status(config, headers={"Authorization": wrong}) == 401
+
+
+def test_a_browser_gives_the_token_as_a_password_which_only_reads(with_token):
+    def basic(credentials):
+        return {"Authorization": f"Basic {base64.b64encode(credentials).decode()}"}
+
+    config = with_token("0.0.0.0")
+    assert status(config, headers=basic(b"anyone:open-sesame")) == 200
+    assert status(config, headers=BEARER, method="POST") == 200
+    assert status(config, headers=basic(b"anyone:open-sesame"), method="POST") == 401
+    for wrong in (b"open-sesame", b"open-sesame:", b":open", b":\xff"):
+        assert status(config, headers=basic(wrong)) == 401
 
 
 def test_a_token_can_be_replaced_and_a_lost_one_opens_nothing(with_token):

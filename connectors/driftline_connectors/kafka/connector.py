@@ -85,7 +85,7 @@ class KafkaConnector(Connector):
             return await prepare_topics(admin, self.plan.settings, self.plan.config, key_bytes)
 
     async def _take_part(self, host: Host, topics: Topics) -> None:
-        settings = self.plan.settings
+        settings, host.partition_count = self.plan.settings, topics.state.partitions
         session_ms = milliseconds(settings.session_timeout)
         async with open_consumer(
             settings,

@@ -1,1 +1,1 @@
-"""The embedded default: files or standard input in, SQLite state, JSON Lines out."""
+"""The embedded default: files, standard input or HTTP posts in, SQLite state, JSON Lines out."""

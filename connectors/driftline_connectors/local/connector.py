@@ -1,4 +1,4 @@
-"""The local connector: one file or standard input, as a single partition."""
+"""The local connector: one file, standard input or HTTP posts, as a single partition."""
 
 import asyncio
 import contextlib
@@ -11,6 +11,7 @@ from driftline.formats.text import STANDARD_INPUT
 from driftline.runtime.connector import Connector, Host
 from driftline.runtime.task import Task
 from driftline_connectors.local.files import (
+    POSTS,
     LocalSettings,
     located,
     new_task,
@@ -25,14 +26,23 @@ from driftline_connectors.local.store import Store
 class LocalConnector(Connector):
     settings_type = LocalSettings
 
+    @property
+    def takes_posts(self) -> bool:
+        return self.plan.config.input == POSTS
+
     def check(self) -> None:
+        for setting in ("follow", "wide"):
+            if self.takes_posts and getattr(self.plan.config, setting):
+                raise ConfigError(f'{setting}: applies to files, not to posts; a file named http is "./http"')
         source = located(self.plan, self.plan.config.input)
         files = [source, located(self.plan, self.plan.settings.state), *output_files(self.plan)]
         paths = [Path(name).resolve() for name in files if name != STANDARD_INPUT]
         for path in paths:
             if paths.count(path) > 1 and not path.is_char_device():
                 raise ConfigError(f"input: {path} is used for two things, among the input, outputs and state")
-        if source != STANDARD_INPUT and not self.plan.config.follow and not Path(source).exists():
+        if not (
+            source == STANDARD_INPUT or self.takes_posts or self.plan.config.follow or Path(source).exists()
+        ):
             raise ConfigError(f"input: there is no file {source}; if it is a topic, add a [kafka] table")
 
     def claims(self) -> list[str]:

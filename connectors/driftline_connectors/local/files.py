@@ -15,10 +15,12 @@ from driftline.runtime.task import Task
 from driftline.settings import Duration, Settings, setting
 from driftline_connectors.local.store import Store
 
+POSTS = "http"  # as an input
+
 
 class LocalSettings(Settings):
     state: str = setting("driftline.db", "The SQLite file for state.", min_length=1)
-    commit_interval: Duration = setting(timedelta(milliseconds=500), "The time between commits.")
+    commit_interval: Duration = setting(timedelta(milliseconds=500), "The longest time between commits.")
 
 
 def located(plan: Plan, name: str) -> str:
@@ -34,6 +36,8 @@ def state_file(plan: Plan) -> Path:
 
 
 def new_task(plan: Plan) -> Task:
+    if plan.config.input == POSTS:
+        return Task(plan, plan.config.fields, "json", "json")
     return Task(plan, plan.config.fields.after_renaming(), "json", "json")
 
 

@@ -2,8 +2,8 @@
 
 A commit syncs the output files, then stores all changed state with the input position and the
 files' sizes in one SQLite transaction. A restart cuts the files back to those sizes, so each row
-of a file has its output exactly once. Standard input cannot be read again, and so has no such
-guarantee.
+of a file has its output exactly once, and so has each post that was answered. Standard input cannot
+be read again, and so has no such guarantee.
 """
 
 import contextlib
@@ -15,30 +15,35 @@ from dataclasses import astuple
 from pathlib import Path
 
 from driftline.errors import InputError, StateError
-from driftline.formats.read_ahead import ReadAhead
+from driftline.formats.read_ahead import BATCH_SIZE, ReadAhead
 from driftline.formats.tables import Row, as_records, read_rows
 from driftline.formats.text import STANDARD_INPUT, TextSource
 from driftline.runtime.config import Plan
 from driftline.runtime.connector import Host
+from driftline.runtime.inbox import Inbox
 from driftline.runtime.outputs import Outputs
 from driftline.runtime.task import Task
-from driftline_connectors.local.files import located, output_files
+from driftline_connectors.local.files import POSTS, located, output_files
 from driftline_connectors.local.position import Position
+from driftline_connectors.local.posted import answer, post_records
 from driftline_connectors.local.sinks import Sink, dead_letter_line
 from driftline_connectors.local.store import Store
 
 BATCHES_PER_COMMIT = 16  # at most; their outputs stay in memory until then
 TICK_SECONDS = 0.5
+POLL_SECONDS = 0.1
+CAUGHT_UP_SECONDS = 1.0  # a file has no lag if its end was reached this recently
 
 
 class Run:
     def __init__(self, plan: Plan, host: Host, store: Store, task: Task) -> None:
         self._plan, self._host, self._store, self._task = plan, host, store, task
-        self._source = located(plan, plan.config.input)
-        self._rereadable = self._source != STANDARD_INPUT and not Path(self._source).is_fifo()
+        self._posted = plan.config.input == POSTS
+        self._source = POSTS if self._posted else located(plan, plan.config.input)
+        self._rereadable = self._source not in (STANDARD_INPUT, POSTS) and not Path(self._source).is_fifo()
         self._position = Position()
         self._pending: list[Outputs] = []
-        self._committed_at = time.monotonic()
+        self._committed_at, self._ticked_at = time.monotonic(), 0.0
 
     def run(self, started: float) -> None:
         self._find_position()
@@ -46,24 +51,46 @@ class Run:
             self._sinks = [
                 resources.enter_context(contextlib.closing(Sink(name))) for name in output_files(self._plan)
             ]
-            if self._rereadable:
+            if self._rereadable or self._posted:
                 for sink, mark in zip(
                     self._sinks, self._task.journal.source.get("outputs", ()), strict=False
                 ):
                     sink.roll_back(mark)
             self._commit()
             self._host.opened(0, self._task, time.monotonic() - started)
-            self._host.ready = True
-            while (
-                self._wait_for_file()
-                and self._read_to_end()
-                and self._plan.config.follow
-                and self._rereadable
-            ):
-                self._host.log.info("the input file was replaced; reading the new one")
-                self._position = Position()
-                self._commit()
+            self._host.partition_count = 1
+            if self._posted:
+                self._take_posts()
+            else:
+                self._read_files()
             self._commit(clean=True)
+
+    def _take_posts(self) -> None:
+        with contextlib.closing(Inbox()) as inbox:
+            self._host.inbox, self._host.ready = inbox, True
+            while not self._host.stopping.is_set():
+                horizon, first = time.time(), self._task.journal.next_offset or 1
+                posts, outputs = inbox.take(BATCH_SIZE, POLL_SECONDS), Outputs()
+                if records := post_records(posts, first, self._plan.config.max_record_bytes):
+                    self._pending.append(outputs := self._task.process(records))
+                if not (waiting := len(inbox)):
+                    self._tick(horizon)
+                if self._pending:
+                    self._commit()
+                answer(posts, first, outputs)
+                self._host.behind(0, waiting)
+
+    def _read_files(self) -> None:
+        self._host.ready = True
+        while self._wait_for_file() and self._read_to_end() and self._plan.config.follow and self._rereadable:
+            self._host.log.info("the input file was replaced; reading the new one")
+            self._position = Position()
+            self._commit()
+
+    def _tick(self, horizon: float) -> None:
+        if self._task.watches_the_clock and horizon - self._ticked_at > TICK_SECONDS:
+            self._pending += filter(None, [self._task.tick(horizon)])
+            self._ticked_at = horizon
 
     def _find_position(self) -> None:
         if not self._rereadable:
@@ -98,7 +125,7 @@ class Run:
 
     def _read_to_end(self) -> bool:
         """False if the daemon stopped first."""
-        interval, ticked_at = self._plan.settings.commit_interval.total_seconds(), 0.0
+        interval = self._plan.settings.commit_interval.total_seconds()
         with (
             TextSource(self._source, self._plan.config.follow and self._rereadable) as source,
             ReadAhead(itertools.islice(self._rows(source), self._position.rows, None)) as reader,
@@ -112,9 +139,8 @@ class Run:
                 if rows:
                     self._pending.append(self._task.process(as_records(rows)))
                     self._position.advance(rows)
-                if self._task.watches_the_clock and horizon - ticked_at > TICK_SECONDS:
-                    self._pending += filter(None, [self._task.tick(horizon)])
-                    ticked_at = horizon
+                self._tick(horizon)
+                self._host.behind(0, 0 if time.time() - horizon < CAUGHT_UP_SECONDS else None)
                 due = time.monotonic() - self._committed_at >= interval or self._task.gate.awaited
                 if self._pending and (due or len(self._pending) >= BATCHES_PER_COMMIT):
                     self._commit()

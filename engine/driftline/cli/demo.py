@@ -15,16 +15,22 @@ from driftline.cli.terminal import console, progress_bar
 from driftline.errors import DriftlineError
 
 if TYPE_CHECKING:
+    from driftline.cli.demo_feeds import Feed
     from driftline.runtime.config import Config
 
 CHUNKS = 40
 PAUSE_SECONDS = 0.1  # between chunks, so that the feeds can be seen to stream
 TIME_LIMIT_SECONDS = 600
+PACE_SECONDS = 0.5  # between a key's readings under --watch
+HEAD_START = 200  # steps sent at once, so that the filters have settled when the console opens
 
 
 def demo(
     kafka: Annotated[
         bool, typer.Option("--kafka", help="Go through a real local Kafka (needs Java and Maven).")
+    ] = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Keep the feeds running, and serve the live console.")
     ] = False,
     keep: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Leave the config and outputs here.")
@@ -63,21 +69,44 @@ def demo(
             out.print(f"Loading the {plan.model.name} kernel...")
             Pipeline(plan.model, plan.rules).compile()
         configure_logging("info", stack.enter_context((folder / "daemon.log").open("w")))
-        if not asyncio.run(_stream(config, [feed.messages for feed in feeds], _Topics if kafka else _Files)):
+        if not asyncio.run((_watch if watch else _stream)(config, feeds, _Topics if kafka else _Files)):
             raise DriftlineError(f"the demo did not finish:\n{(folder / 'daemon.log').read_text()[-2000:]}")
     out.print(f"The config and outputs are in {keep}." if keep else "Next: driftline filter --help")
 
 
-async def _stream(
-    config: "Config", feeds: list[list[dict[str, Any]]], transport: type["_Files | _Topics"]
-) -> bool:
+async def _watch(config: "Config", feeds: list["Feed"], transport: type["_Files | _Topics"]) -> bool:
+    import asyncio
+
+    from driftline.service.daemon import Daemon
+
+    daemon, ends = Daemon(config), [transport(plan) for plan in config.plans]
+    streams = [feed.endless(time.time() - HEAD_START * PACE_SECONDS, PACE_SECONDS) for feed in feeds]
+
+    async def send(steps: int) -> None:
+        for end, stream in zip(ends, streams, strict=True):
+            await end.send([message for step in itertools.islice(stream, steps) for message in step])
+
+    started, sent, announced = time.monotonic(), 0, False
+    await send(HEAD_START)
+    running = asyncio.create_task(daemon.run_until_signalled())
+    while not (await asyncio.wait([running], timeout=PACE_SECONDS / 2))[0]:
+        if not announced and all(host.ready for host in daemon.hosts):
+            console().print(f"The console is at {daemon.address} (Ctrl-C stops it)", style="bold")
+            announced = True
+        if (due := int((time.monotonic() - started) / PACE_SECONDS)) > sent and not daemon.stopping.is_set():
+            await send(due - sent)
+            sent = due
+    return await running
+
+
+async def _stream(config: "Config", stories: list["Feed"], transport: type["_Files | _Topics"]) -> bool:
     import asyncio
 
     from driftline.cli.summary import alert_line
     from driftline.service.daemon import Daemon
 
     daemon, out, raised = Daemon(config), console(), 0
-    ends = [transport(plan) for plan in config.plans]
+    feeds, ends = [story.messages for story in stories], [transport(plan) for plan in config.plans]
     for end in ends:
         await end.send([])
     running, deadline = asyncio.create_task(daemon.run()), time.monotonic() + TIME_LIMIT_SECONDS

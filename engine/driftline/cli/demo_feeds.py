@@ -1,11 +1,15 @@
 """The simulated feeds of the demo, each with something in it for an alert to find."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any
 
+from driftline.formats.times import format_time, parse_time
 from driftline.models import create_model
 from driftline.offline.simulate import simulated_messages
+from driftline.settings import microseconds
 
 
 @dataclass
@@ -18,6 +22,20 @@ class Feed:
     def table(self, kafka: bool) -> str:
         source = f'"{self.name}"' if kafka else f'"{self.name}.jsonl"\nfollow = true'
         return f'\n[[pipeline]]\nname = "{self.name}"\nmodel = "{self.model}"\ninput = {source}\n'
+
+    def endless(self, started: float, pace: float) -> Iterator[list[dict[str, Any]]]:
+        """Each step's messages, `pace` seconds apart. At the story's end the keys are reset, and it repeats.
+
+        A model that goes by elapsed time keeps the story's own faster clock.
+        """
+        steps = [list(step) for _, step in itertools.groupby(self.messages, lambda message: message["time"])]
+        first, spacing = round(started * 1e6), round(pace * 1e6)
+        if length := create_model(self.model, {}).step:
+            first, spacing = parse_time(steps[0][0]["time"]), microseconds(length)
+        for number, step in enumerate(itertools.cycle(steps)):
+            again = number and step is steps[0]
+            resets = [{"key": message["key"], "driftline": "reset"} for message in step if again]
+            yield resets + [message | {"time": format_time(first + number * spacing)} for message in step]
 
 
 def _simulated(

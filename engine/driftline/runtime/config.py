@@ -16,6 +16,7 @@ from driftline.errors import ConfigError
 from driftline.formats.decode import check_input_names
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, InputFormat
 from driftline.formats.text import encoding_of
+from driftline.loopback import is_loopback
 from driftline.models import model_class
 from driftline.runtime.alerts import resolve_rules
 from driftline.runtime.parameter_file import load_model
@@ -31,7 +32,9 @@ class PipelineConfig(Fields):
 
     name: str = setting(..., "Names the outputs and the stored state.", pattern=r"^[A-Za-z0-9][\w.-]{0,99}$")
     model: str = setting(..., "A model from `driftline models`.")
-    input: str = setting(..., 'A topic; or a file, or "-" for standard input.', min_length=1)
+    input: str = setting(
+        ..., 'A topic; or a file, "-" for standard input, or "http" for posts.', min_length=1
+    )
     connector: str | None = setting(None, "Unset: `kafka` if there is a [kafka] table, else `local`.")
     estimates: str | None = setting(
         None, "Topic or file. Unset: NAME.estimates, plus .jsonl for a file.", min_length=1
@@ -93,7 +96,7 @@ class HttpConfig(Settings):
     host: str = setting("127.0.0.1", "The address to serve on.")
     port: int = setting(9464, "The port; 0 picks a free one and logs it.", ge=0, le=65535)
     enabled: bool = setting(True, "False serves nothing.")
-    token: Secret | None = setting(None, "A secret: the bearer token for all but probes and metrics.")
+    token: Secret | None = setting(None, "A secret: the token for all but probes and metrics.")
 
 
 class DaemonConfig(Settings):
@@ -166,6 +169,7 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
         with _noting(problems):
             plans.append(_plan(table, f"pipeline[{table.get('name', number)}]", tables, daemon, folder))
     problems += _clashes(plans)
+    problems += _unreachable(plans, http)
     if problems:
         raise ConfigError("\n".join(dict.fromkeys(problems)))
     return Config(daemon, http, plans)
@@ -213,6 +217,14 @@ def _plan(
     with _prefixed(f"{where}."):
         connector(plan).check()
     return plan
+
+
+def _unreachable(plans: list[Plan], http: HttpConfig) -> list[str]:
+    if http.enabled and (http.token or is_loopback(http.host)):
+        return []
+    need = "[http] token, since host is not loopback" if http.enabled else "[http] enabled"
+    posted = (plan for plan in plans if plan.connector(plan).takes_posts)
+    return [f"pipeline[{plan.config.name}].input: posts need {need}" for plan in posted]
 
 
 def _clashes(plans: list[Plan]) -> list[str]:

@@ -3,6 +3,7 @@
 A connector is found under the entry point group `driftline.connectors`, and its name is also its
 table in the config. It opens a `Task` for each partition that it owns, feeds it `Records`, and
 stores the task's outputs and `journal.changes()` atomically. It never looks inside any of them.
+After each commit it calls `host.committed`, and then `task.gate.open()`.
 """
 
 import asyncio
@@ -12,6 +13,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 from driftline.errors import StateError
 from driftline.runtime.config import Plan
+from driftline.runtime.inbox import Inbox
 from driftline.runtime.outputs import Outputs
 from driftline.runtime.task import Task
 from driftline.settings import Settings
@@ -25,6 +27,8 @@ class Host(Protocol):
     stopping: asyncio.Event
     log: Any  # a structlog logger; keys and readings must stay out of it
     ready: bool  # set by the connector, and served as /readyz
+    partition_count: int | None  # set by the connector: of the whole input, whoever holds them
+    inbox: Inbox | None  # set by a connector that takes HTTP posts
 
     def opened(self, partition: int, task: Task, seconds: float) -> None:
         """A partition's state has been restored, and it is live."""
@@ -35,7 +39,8 @@ class Host(Protocol):
     def interrupted(self, partition: int, why: str) -> None:
         """A commit failed, or this worker was fenced. The partition will be restored."""
 
-    def behind(self, partition: int, records: int) -> None: ...
+    def behind(self, partition: int, records: int | None) -> None:
+        """How much input waits. None if that is not known."""
 
     def closed(self, partition: int) -> None: ...
 
@@ -50,6 +55,11 @@ class Connector(ABC):
     @abstractmethod
     def check(self) -> None:
         """Raise ConfigError("setting: why") if the pipeline cannot work here. Uses no network."""
+
+    @property
+    def takes_posts(self) -> bool:
+        """Whether `serve` sets `host.inbox`."""
+        return False
 
     def claims(self) -> list[str]:
         """Descriptions of what this pipeline cannot share with another."""

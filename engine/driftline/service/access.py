@@ -1,5 +1,6 @@
 """Who may use an HTTP path. Every path is guarded, routed or not, unless it is listed as open."""
 
+import base64
 import hashlib
 import hmac
 from urllib.parse import urlsplit
@@ -13,6 +14,7 @@ from driftline.runtime.config import HttpConfig
 from driftline.secret import Secret
 
 OPEN_PATHS = frozenset({"/metrics", "/healthz", "/readyz"})
+READS = ("GET", "HEAD")
 
 
 def guard(config: HttpConfig) -> Middleware:
@@ -27,7 +29,7 @@ def guard(config: HttpConfig) -> Middleware:
 
 def _refusal(config: HttpConfig, request: web.Request) -> web.Response | None:
     if config.token:
-        return _check_token(config.token, request.headers.get("Authorization", ""))
+        return _check_token(config.token, request)
     if not is_loopback(config.host):
         return _error(403, "off loopback, this path is closed until [http] token is set")
     # A web page can reach loopback through its visitor's browser: under its own name, by DNS
@@ -38,17 +40,29 @@ def _refusal(config: HttpConfig, request: web.Request) -> web.Response | None:
     return None
 
 
-def _check_token(token: Secret, authorization: str) -> web.Response | None:
+def _check_token(token: Secret, request: web.Request) -> web.Response | None:
     try:
         expected = token.read()
     except ConfigError:
         return _error(503, "[http] token cannot be read; `driftline check` says why")
-    scheme, _, offered = authorization.partition(" ")
-    if scheme.lower() == "bearer" and hmac.compare_digest(_digest(offered), _digest(expected)):
+    if (offered := _offered_token(request)) and hmac.compare_digest(_digest(offered), _digest(expected)):
         return None
-    refusal = _error(401, "send the header `Authorization: Bearer TOKEN`")
+    refusal = _error(401, "send `Authorization: Bearer TOKEN`; in a browser, give the token as the password")
     refusal.headers["WWW-Authenticate"] = "Bearer"
+    if request.method in READS:
+        refusal.headers.add("WWW-Authenticate", 'Basic realm="Driftline", charset="UTF-8"')
     return refusal
+
+
+def _offered_token(request: web.Request) -> str | None:
+    scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+    # A browser adds a password to any site's requests to us, so a password only ever reads.
+    if scheme.lower() == "basic" and request.method in READS:
+        try:
+            return base64.b64decode(offered, validate=True).decode().partition(":")[2]
+        except ValueError:
+            return None
+    return offered if scheme.lower() == "bearer" else None
 
 
 def _digest(token: str) -> bytes:

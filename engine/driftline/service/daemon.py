@@ -25,11 +25,12 @@ class Daemon:
     def __init__(self, config: Config) -> None:
         self._config, self._metrics = config, Metrics()
         self.stopping = asyncio.Event()
+        self.address: str | None = None  # of the console, once it is served
         self.hosts = [PipelineHost(plan, self._metrics, self.stopping) for plan in config.plans]
 
     async def run(self) -> bool:
         """Run until stopped, or until every input ends. False if a pipeline failed, which stops them all."""
-        async with serving(self._config.http, self._metrics, self.hosts):
+        async with serving(self._config.http, self._metrics, self.hosts) as self.address:
             pairs = zip(self._config.plans, self.hosts, strict=True)
             outcomes = await asyncio.gather(*(self._run_pipeline(plan, host) for plan, host in pairs))
         log.info("stopped")

@@ -11,11 +11,14 @@ import structlog
 from driftline.formats.records import REASONS
 from driftline.runtime.alerts import SILENT
 from driftline.runtime.config import Plan
+from driftline.runtime.inbox import Inbox
 from driftline.runtime.outputs import Outputs
 from driftline.runtime.pipeline import Results
 from driftline.runtime.table import StateTable
 from driftline.runtime.task import Task
 from driftline.service.metrics import Metrics
+from driftline.service.rate import Rate
+from driftline.service.trails import Trails
 
 WARN_EVERY_SECONDS = 60
 
@@ -27,6 +30,11 @@ class PipelineHost:
         self.log = structlog.get_logger("driftline").bind(pipeline=name)
         self.ready = False
         self.records = 0
+        self.model, self.rate, self.trails = plan.model, Rate(), Trails()
+        self.partition_count: int | None = None
+        self.lags: dict[int, int | None] = {}
+        self.inbox: Inbox | None = None
+        self.posts = 0  # that wait for their reply
         self._metrics = metrics
         self._tasks: dict[int, Task] = {}
         self._warned_at: dict[object, float] = {}
@@ -60,8 +68,11 @@ class PipelineHost:
             for state in ("raised", "cleared"):
                 metrics.alerts.labels(name, alert_type, state)
 
+    def partitions(self) -> list[tuple[int, Task]]:
+        return sorted(self._tasks.copy().items())
+
     def _tables(self) -> list[StateTable]:
-        return [task.pipeline.table for task in list(self._tasks.values())]
+        return [task.pipeline.table for _, task in self.partitions()]
 
     def opened(self, partition: int, task: Task, seconds: float) -> None:
         self._tasks[partition] = task
@@ -71,9 +82,9 @@ class PipelineHost:
         )
 
     def closed(self, partition: int) -> None:
-        self._tasks.pop(partition, None)
-        with contextlib.suppress(KeyError):
-            self._metrics.lag.remove(self.name, str(partition))
+        if task := self._tasks.pop(partition, None):
+            self.trails.forget(task.pipeline.table.rows)
+        self.behind(partition, None)
 
     def interrupted(self, partition: int, why: str) -> None:
         self._metrics.interruptions.labels(self.name).inc()
@@ -81,8 +92,13 @@ class PipelineHost:
             (partition, why), "partition interrupted; it will be restored", partition=partition, error=why
         )
 
-    def behind(self, partition: int, records: int) -> None:
-        self._metrics.lag.labels(self.name, str(partition)).set(records)
+    def behind(self, partition: int, records: int | None) -> None:
+        self.lags[partition] = records
+        if records is not None:
+            self._metrics.lag.labels(self.name, str(partition)).set(records)
+        else:
+            with contextlib.suppress(KeyError):
+                self._metrics.lag.remove(self.name, str(partition))
 
     def committed(self, outputs: list[Outputs], state_bytes: int, seconds: float) -> None:
         metrics, name = self._metrics, self.name
@@ -90,6 +106,7 @@ class PipelineHost:
         metrics.state_written.labels(name).inc(state_bytes)
         for each in outputs:
             self.records += each.records
+            self.rate.add(each.records)
             metrics.records_in.labels(name).inc(each.records)
             metrics.records_out.labels(name).inc(len(each.estimates.keys))
             metrics.expired.labels(name).inc(each.expired)
@@ -98,6 +115,8 @@ class PipelineHost:
             )
             for results in each.results:
                 self._note_health(results)
+                if self.trails:
+                    self.trails.extend(results)
             metrics.kernel.labels(name).observe(each.kernel_seconds)
             for alert in each.alert_maps:
                 metrics.alerts.labels(name, alert["type"], alert["state"]).inc()

@@ -49,7 +49,9 @@ class Metrics:
         self.partitions = self._gauge("partitions", "Partitions live on this worker.")
         self.ready = self._gauge("ready", "1 while the pipeline is connected and live.")
         self.lag = self._gauge(
-            "lag_records", "Input offsets not yet processed, for each live Kafka partition.", "partition"
+            "lag_records",
+            "Input not yet processed, for each live partition where that is known.",
+            "partition",
         )
 
     def _tally(self, name: str, about: str, bounds: tuple[float, ...]) -> Tally:
