@@ -1,5 +1,6 @@
 """Avro against a mock registry, with no broker."""
 
+import ssl
 import struct
 import uuid
 from datetime import UTC, datetime
@@ -9,6 +10,7 @@ from types import SimpleNamespace
 
 import msgpack
 import pytest
+import trustme
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -200,6 +202,17 @@ def test_a_login_is_read_afresh_and_never_quoted(registry, tmp_path):
     assert worker.send().estimates == plain(1)
     registry.login = "Bearer pass"
     assert Worker({"url": registry.url, "token": {"file": str(secret)}}).send(value).estimates == plain(1)
+
+
+def test_the_registrys_certificate_is_checked(tmp_path):
+    authority, tls = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(tls)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    with MockRegistry(tls) as registry:
+        value = registry.write(VALUE, {"value": 1})
+        with pytest.raises(RegistryError, match="SSLCertVerificationError"):
+            Worker(registry.url).send(value)
+        assert Worker({"url": registry.url, "ca": str(tmp_path / "ca.pem")}).send(value).estimates == plain(1)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Other people's clients, codecs and message shapes, through one daemon and a real broker."""
 
 import asyncio
+import dataclasses
 import itertools
 import json
 
@@ -8,6 +9,7 @@ import confluent_kafka
 import msgpack
 import pytest
 from confluent_kafka.admin import AdminClient, NewTopic
+from kafka.record import MemoryRecords
 from typer.testing import CliRunner
 
 import kafka
@@ -15,12 +17,14 @@ from driftline.cli.main import app
 from driftline.runtime.config import load_config
 from driftline_connectors.kafka import stored
 from driftline_connectors.kafka.intake import LARGEST_BATCH
+from driftline_connectors.kafka.topics import state_topic_of
 from support.commands import Daemon, by_key, json_lines
 from support.kafka import read, read_raw, send, write_config
 from support.registry import MockRegistry, record
 from support.tasks import Partition
 
 CODECS = ("gzip", "snappy", "lz4", "zstd")
+STRAYS = ("k0", "a", "b", "c", "d", "e")
 # Both clients skip compression that saves nothing, hence the padding.
 READINGS = [{"value": float(i % 7), "padding": "x" * 200} for i in range(20)]
 
@@ -51,6 +55,15 @@ def read_with_kafka_python(broker, topic, count):
     found = [msgpack.unpackb(each.value) for each in itertools.islice(consumer, count)]
     consumer.close()
     return found
+
+
+def stored_codecs(broker, topic):
+    """Each key with the codec of its batch, from the broker's own files."""
+    (segment,) = broker.log.parent.rglob(f"{topic}-0/*.log")
+    batches = iter(MemoryRecords(segment.read_bytes()).next_batch, None)
+    return {
+        (each.key.decode(), ("none", *CODECS)[batch.compression_type]) for batch in batches for each in batch
+    }
 
 
 def create(broker, *topics):
@@ -93,6 +106,7 @@ def test_clients_codecs_lists_and_avro(broker, topic, tmp_path, registry):
     for produce, codec in itertools.product((with_confluent, with_kafka_python), CODECS):
         produce(broker, topic, (key := f"{produce.__name__}-{codec}").encode(), codec)
         expected.send(*((key, reading | {"time": i}) for i, reading in enumerate(READINGS, 1)))
+        assert (key, codec) in stored_codecs(broker, topic)
 
     # More observations in one fetch than one commit takes, and a key on both partitions.
     size = 3000
@@ -101,20 +115,20 @@ def test_clients_codecs_lists_and_avro(broker, topic, tmp_path, registry):
         for i in range(LARGEST_BATCH // size + 2)
     ]
     send(broker, lists, [(None, msgpack.packb(message)) for message in many], partition=0)
-    strays = [{"of": {"id": key}, "all": [{"value": 1}, {"value": "bad"}]} for key in ("k0", "k2")]
+    strays = [{"of": {"id": key}, "all": [{"value": 1}, {"value": "bad"}]} for key in STRAYS]
     send(broker, lists, [(None, msgpack.packb(message)) for message in strays], partition=1)
 
     send(broker, avro, [(b"k", registry.write(record(value="double"), each)) for each in READINGS])
     registry.failure = (503, {})
 
     with Daemon(config) as daemon:
-        daemon.wait(lambda: daemon.metric("records_in_total", pipeline=lists) == len(many) + 2)
+        daemon.wait(lambda: daemon.metric("records_in_total", pipeline=lists) == len(many) + len(STRAYS))
         daemon.wait(lambda: any("answered 503" in line["error"] for line in daemon.logged("interrupted")))
         assert daemon.metric("records_in_total", pipeline=avro) == 0
         registry.failure = None
-        daemon.wait_records(len(expected.estimates) + len(many) + 2 + 2 * len(READINGS))
+        daemon.wait_records(len(expected.estimates) + len(many) + len(STRAYS) + 2 * len(READINGS))
         assert daemon.logged("a key arrives on two partitions")
-        assert daemon.metric("records_rejected_total") == 2
+        assert daemon.metric("records_rejected_total") == len(STRAYS)
 
     count = len(expected.estimates)
     assert read(broker, f"{topic}.estimates", count) == expected.estimates
@@ -125,8 +139,13 @@ def test_clients_codecs_lists_and_avro(broker, topic, tmp_path, registry):
     same = [msgpack.unpackb(each.value()) for each in published] == unpacked
     assert same
 
-    plan = load_config(config).plans[1]
-    assert asyncio.run(stored._keys_in(plan, 1, {"k1", "k2"})) == {"k2"}
+    # Imported keys go where the input has them, and not where their hashes would send them.
+    plan, moved = load_config(config).plans[1], STRAYS[1:]
+    plan = dataclasses.replace(plan, config=plan.config.model_copy(update={"name": f"{lists}-new"}))
+    store = Partition().send(*((key, {"value": 1}) for key in moved)).store
+    asyncio.run(stored.import_state(plan, {key: store[f"key/{key}".encode()] for key in moved}))
+    snapshots = [each for each in read_raw(broker, state_topic_of(plan.config)) if b"/" in each.key()]
+    assert [each.partition() for each in snapshots] == [1] * len(moved)
 
     plain = Partition().send(*(("k", each) for each in READINGS)).estimates
     assert [json.loads(each.value()) for each in read_raw(broker, f"{avro}.estimates")] == plain

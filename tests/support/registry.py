@@ -17,7 +17,7 @@ def frame(number, body):
 
 
 class MockRegistry:
-    def __init__(self):
+    def __init__(self, tls=None):
         self.schemas, self.subjects, self.asked = {}, {}, []
         self.failure = None  # a status and a body to answer everything with
         self.login = None  # the Authorization header to insist on
@@ -37,7 +37,9 @@ class MockRegistry:
                 pass
 
         self._server = HTTPServer(("127.0.0.1", 0), Handler)
-        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        if tls:
+            self._server.socket = tls.wrap_socket(self._server.socket, server_side=True)
+        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self._server.server_port}"
 
     def __enter__(self):
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()

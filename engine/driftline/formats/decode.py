@@ -228,6 +228,8 @@ def decode_times(cells: Sequence[Any], fields: Fields, problems: Problems) -> Ar
 
 def decode_numbers(declared: Input, name: str, cells: Sequence[Any] | Array, problems: Problems) -> Array:
     if declared.is_label:
+        if set(map(type, cells)) == {type(None)}:
+            return np.full(len(cells), math.nan)
         return np.array([_label_number(cell) for cell in cells], float)
     column = _plain_numbers(cells)
     if column is None:

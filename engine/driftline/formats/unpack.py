@@ -63,7 +63,7 @@ class Unpacker:
         self._fields, self._wire, self._limit = fields, wire, limit
         self._time = fields.time or "time"
         inputs = [fields.map.get(name, name) for name in input_names(model)]
-        self._paths = [path for path in (fields.key, self._time, *inputs) if path]
+        self._paths = {path for path in (fields.key, self._time, *inputs) if path}
         self._nested = any("." in path for path in self._paths)
         self._reshapes = bool(self._nested or fields.each or self._time == RECORD_TIME)
         # Whoever names the time or an input has said how to read their messages.
@@ -142,7 +142,7 @@ class Unpacker:
             return Problem("bad_control", "a command should be a message of its own")
         if self._nested or len(scopes) > 1:
             flat = dict(flat)
-            for path in self._paths:
+            for path in sorted(self._paths.difference(flat)):
                 for scope in scopes:
                     if (cell := find(scope, path)) is not ABSENT:
                         flat[path] = cell
