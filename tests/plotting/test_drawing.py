@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from driftline.declare.stepping import NO_TIME
 from driftline.formats.encode import Estimates
 from driftline.models.level import Level
 from driftline.plotting import scales
@@ -65,8 +66,24 @@ def test_a_vague_band_and_a_wild_reading_do_not_flatten_the_axis():
     values[50] = 1e9
     (axes,) = draw(recorded(Level(), np.arange(100) * MINUTE, values, sd), "").axes
     bottom, top = axes.get_ylim()
-    assert -4 < bottom < -2.6 and 2.6 < top < 4
+    assert -5 < bottom < -2.6 and 2.6 < top < 5
     assert [len(each.get_xdata()) for each in axes.lines if each.get_marker() == "^"] == [1]
+
+
+def test_a_span_keeps_an_alert_that_was_already_raised():
+    recording, results = (
+        Recording(Level(), [], Span("10..20")),
+        Made(Level(), np.full(30, NO_TIME), np.ones(30)),
+    )
+    events = [("over", 1, "raised"), ("over", 2, "cleared"), ("open", 5, "raised"), ("open", 12, "cleared")]
+    results.alerts = [
+        {"key": "a", "type": name, "time": time, "state": state, "severity": "info"}
+        for name, time, state in [*events, ("late", 25, "raised")]
+    ]
+    recording.add_filtered(results)
+    track = recording.tracks["a"]
+    assert track.buckets.start.tolist() == list(range(10, 21))
+    assert {name: each.spans for name, each in track.alerts.items()} == {"open": [[5, 12]]}
 
 
 def test_lines_break_at_a_gap():

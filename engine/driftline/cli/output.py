@@ -79,8 +79,9 @@ class Picture:
 
         recording, note = self.recording, ""
         drawn, within = recording.chosen(), "" if recording.span.text == ".." else " within --plot-span"
-        if missing := [key for key in recording.wanted if key not in drawn] or not drawn:
-            which = f"the key {_listed(missing)}" if isinstance(missing, list) else "the first keys"
+        missing = [key for key in recording.wanted if key not in drawn]
+        if missing or not drawn:
+            which = f"the key {_listed(missing)}" if missing else "the first keys"
             more = ", ..." if recording.key_count > len(recording.first_keys) else ""
             why = f"no rows to draw for {which}{within}; the keys are {_listed(recording.first_keys)}{more}"
             if not drawn:

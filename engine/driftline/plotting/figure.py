@@ -89,7 +89,7 @@ def _panels(track: Track) -> list[Description]:
 
 def _heights(track: Track) -> list[float]:
     """In inches. The first panel with an estimate gets the most."""
-    panels, types = _panels(track), sum(each.count > 0 for each in track.alerts.values())
+    panels, types = _panels(track), len(track.alerts)
     main = next((p for p in panels if any(each["role"] == "estimate" for each in p["series"])), None)
     heights = [2.6 if p is main else 0.95 if p["scale"] == "probability" else 1.4 for p in panels]
     return (heights or [1.0]) + [0.12 + 0.2 * types] * bool(types)

@@ -1,9 +1,11 @@
 """Drawing one panel, or the alerts, on matplotlib axes."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from driftline.numerics.jit import Array
@@ -18,7 +20,7 @@ COLOURS = {
     "forecast": (ORANGE, PINK),
     "probability": (BLUE, ORANGE, GREEN, PINK, SKY, RED),
 }
-SEVERITIES = {"info": SKY, "warning": RED, "critical": "#8b0000"}
+SEVERITIES = {"critical": "#8b0000", "warning": RED, "info": SKY}
 LOG_RATIO = 5  # over a smaller range, a log scale only makes the ticks odd
 DAY = 86_400e6
 
@@ -34,68 +36,50 @@ def present(track: Track, panel: Description) -> list[Description]:
 
 def draw_panel(axes: Axes, track: Track, panel: Description) -> None:
     drawn, legend = present(track, panel), dict[str, Any]()
-    if panel["scale"] == "probability":
-        axes.set(ylim=(-0.02, 1.02), yticks=[0, 0.5, 1])
-    else:
-        _scale(axes, track, panel, drawn)
-    means = np.array([track.values(series)[0] for series in drawn])
-    shares = (
-        panel["scale"] == "probability"
-        and len(drawn) > 1
-        and np.nanmax(abs(means.sum(0) - 1), initial=0) < 1e-3
-    )
+    _scale(axes, track, panel, drawn)
+    stacked = np.cumsum([track.values(series)[0] for series in drawn], axis=0)
+    shares = panel["scale"] == "probability" and len(drawn) > 1 and not (abs(stacked[-1] - 1) > 1e-3).any()
+    palettes = {role: itertools.cycle(colours) for role, colours in COLOURS.items()}
     for i, series in enumerate(drawn):
-        role = series["role"]
-        colour = COLOURS[role][[each["role"] for each in drawn[:i]].count(role) % len(COLOURS[role])]
-        x, (mean, low, high) = on_axis(track, scales.positions(track, series)), track.values(series)
-        if role == "reading":
+        x, colour = on_axis(track, scales.positions(track, series)), next(palettes[series["role"]])
+        mean, low, high = track.values(series)
+        if series["role"] == "reading":
             handle = _dots(axes, x, low, high, colour)
         elif shares:
-            x, floor, top = _broken(track, x, means[:i].sum(0), means[: i + 1].sum(0))
-            handle = axes.fill_between(x, floor, top, color=colour, alpha=0.7, lw=0, step="mid")
+            area = _broken(track, x, stacked[i] - mean, stacked[i])
+            handle = axes.fill_between(*area, color=colour, alpha=0.7, lw=0, step="mid")
         else:
-            banded = bool(series["sd"] or series["low"])
-            # Without a band, a merged line reaches both extremes, so that no spike is averaged away.
-            if track.buckets.width and not banded:
-                x, mean = (np.column_stack(_broken(track, *pair)).ravel() for pair in ((x, x), (low, high)))
-            else:
-                x, mean, low, high = _broken(track, x, mean, low, high)
-            front = role != "forecast"
-            (handle,) = axes.plot(
-                x, mean, color=colour, lw=1.2 if banded and front else 0.8, zorder=3 + 2 * front
-            )
-            alone = np.isfinite(mean) & np.isnan(np.r_[np.nan, mean[:-1]]) & np.isnan(np.r_[mean[1:], np.nan])
-            axes.plot(x[alone], mean[alone], "_", color=colour)
-            if banded:
-                band = axes.fill_between(
-                    x, low, high, color=colour, alpha=0.25 if front else 0.17, lw=0, zorder=1 + front
-                )
-                handle = (band, handle)
+            handle = _line(axes, track, series, x, colour)
         legend[_label(series, legend)] = handle
     for level in panel["guides"]:
-        axes.axhline(level, color="#777777", lw=0.7, ls=":")
+        axes.axhline(level, color="#555555", lw=0.8, ls=":")
     axes.set_ylabel(f"{panel['title']}\n({panel['unit']})" if panel["unit"] else panel["title"])
     axes.legend(legend.values(), legend, loc="lower left", bbox_to_anchor=(0, 1), ncols=5, borderaxespad=0)
 
 
 def draw_alerts(axes: Axes, track: Track) -> None:
     """A row for each type: a mark where it was raised, and a bar until it cleared."""
-    raised = {name: episodes for name, episodes in track.alerts.items() if episodes.count}
+    raised = dict(
+        sorted(track.alerts.items(), key=lambda pair: (list(SEVERITIES).index(pair[1].severity), pair[0]))
+    )
     for row, episodes in enumerate(raised.values()):
         starts, ends = on_axis(track, np.minimum(episodes.spans, track.buckets.end[-1])).T
         colour = SEVERITIES[episodes.severity]
         axes.hlines(np.full(len(starts), row), starts, ends, color=colour, lw=5, alpha=0.45)
-        axes.plot(starts, np.full(len(starts), row), "|", color=colour, ms=8, mew=1.5, clip_on=False)
+        axes.plot(starts, np.full(len(starts), row), "|", color=colour, ms=8, mew=1.5)
     axes.set_yticks(range(len(raised)), [f"{name} ({each.count:,})" for name, each in raised.items()])
     axes.set_ylim(len(raised) - 0.4, -0.6)
     axes.set_title("Alerts", loc="left", fontsize=9, pad=3)
 
 
 def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description]) -> None:
+    if panel["scale"] == "probability":
+        axes.set(ylim=(-0.02, 1.02), yticks=[0, 0.5, 1])
+        return
     values, edges = [np.array(panel["guides"], float)], list[Array]()
     for series in drawn:
         mean, low, high = track.values(series)
-        if series["sd"] or series["low"]:
+        if _banded(series):
             values, edges = [*values, mean], [*edges, low, high]
         else:
             values.append(np.r_[low, high] if track.buckets.width else mean)
@@ -110,18 +94,38 @@ def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description
         axes.set_ylim(bottom - margin, top + margin)
 
 
+def _line(axes: Axes, track: Track, series: Description, x: Array, colour: str) -> Any:
+    x, y, low, high = _broken(track, x, *track.values(series))
+    banded, front = _banded(series), series["role"] != "forecast"
+    if track.buckets.width and not banded:
+        x, y = x.repeat(2), np.column_stack([low, high]).ravel()  # so that no spike is averaged away
+    (line,) = axes.plot(x, y, color=colour, lw=1.2 if banded and front else 0.8, zorder=5 if front else 3)
+    alone = np.isfinite(y) & np.isnan(np.r_[np.nan, y[:-1]]) & np.isnan(np.r_[y[1:], np.nan])
+    axes.plot(x[alone], y[alone], "_", color=colour)
+    if not banded:
+        return line
+    alpha, layer = (0.25, 2) if front else (0.17, 1)
+    return axes.fill_between(x, low, high, color=colour, lw=0, alpha=alpha, zorder=layer), line
+
+
+def _banded(series: Description) -> bool:
+    return bool(series["sd"] or series["low"])
+
+
 def _dots(axes: Axes, x: Array, low: Array, high: Array, colour: str) -> Any:
     """Merged readings are a stroke from the lowest to the highest. One off the scale is an arrow."""
     count, merged = np.isfinite(low).sum(), high > low
     size = 7 if count < 60 else 4.5 if count < 400 else 2.5
-    axes.vlines(x[merged], low[merged], high[merged], color=colour, lw=0.9, alpha=0.35, zorder=2.5)
+    axes.vlines(
+        x[merged], low[merged], high[merged], color=colour, lw=1, alpha=0.55, capstyle="round", zorder=2.5
+    )
     single = np.isfinite(low) & ~merged
-    (dots,) = axes.plot(x[single], low[single], ".", color=colour, ms=size, mew=0, alpha=0.8, zorder=4)
+    axes.plot(x[single], low[single], ".", color=colour, ms=size, mew=0, alpha=0.8, zorder=4)
     bottom, top = axes.get_ylim()
     for beyond, edge, arrow in ((low < bottom, bottom, "v"), (high > top, top, "^")):
         if beyond.any():
             axes.plot(x[beyond], np.full(beyond.sum(), edge), arrow, color=colour, ms=5, clip_on=False)
-    return dots
+    return Line2D([], [], color=colour, marker=".", ms=5, ls="")
 
 
 def _broken(track: Track, x: Array, *columns: Array) -> list[Array]:
@@ -138,4 +142,4 @@ def _label(series: Description, taken: dict[str, Any]) -> str:
         label += f", from {seconds / size:.3g} {unit} before"
     elif steps:
         label += f", from {steps:,} step{'s' * (steps > 1)} before"
-    return label + (", 90% band" if series["sd"] or series["low"] else "")
+    return label + (", 90% band" if _banded(series) else "")

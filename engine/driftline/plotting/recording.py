@@ -15,6 +15,7 @@ from driftline.formats.times import parse_time
 from driftline.numerics.jit import Array
 from driftline.offline.smooth import Smoothed
 from driftline.plotting.track import Columns, Episodes, Track
+from driftline.runtime.alerts import Alert
 from driftline.runtime.pipeline import Results
 
 USUAL_KEYS = 3
@@ -37,9 +38,9 @@ class Span:
                 f"--plot-span takes times or steps, as 2024-03-01..2024-03-03 or 500.., not {self.text!r}"
             )
 
-    def holds(self, x: Array | float, timed: bool) -> Array:
+    def bounds(self, timed: bool) -> tuple[float, float]:
         start, end = self.text.split("..")
-        return np.logical_and(x >= self._end(start, timed, -math.inf), x <= self._end(end, timed, math.inf))
+        return self._end(start, timed, -math.inf), self._end(end, timed, math.inf)
 
     def _end(self, text: str, timed: bool, default: float) -> float:
         try:
@@ -68,12 +69,8 @@ class Recording:
             outputs = dict(zip(self.model.output_columns, estimates.values[rows].T, strict=True))
             self._add(key, estimates.times[rows], estimates.steps[rows], {"input": inputs, "output": outputs})
         for alert in results.alerts:
-            if track := self.tracks.get(alert["key"]):
-                timed = isinstance(alert["time"], str)
-                x = parse_time(alert["time"]) if timed else alert["time"]
-                if timed == track.timed and self.span.holds(x, timed):
-                    episodes = track.alerts.setdefault(alert["type"], Episodes(alert["severity"]))
-                    episodes.add(x, alert["state"] == "raised")
+            if alert["key"] in self.tracks:
+                self._add_alert(self.tracks[alert["key"]], alert)
 
     def add_smoothed(self, smoothed: Smoothed) -> None:
         series = smoothed.series
@@ -83,23 +80,36 @@ class Recording:
             whole = {"input": series.readings(self.model), "output": smoothed.columns}
             for start in range(0, len(series), BATCH_ROWS):
                 rows = np.arange(start, min(start + BATCH_ROWS, len(series)))
-                columns = {kind: {name: x[rows] for name, x in each.items()} for kind, each in whole.items()}
-                self._add(series.key, series.times[rows], rows, columns)
+                self._add(series.key, series.times[rows], rows, _rows_of(whole, rows))
 
     def chosen(self) -> dict[str, Track]:
         """In the order asked for, or met."""
-        return {key: self.tracks[key] for key in self.wanted or self.first_keys if key in self.tracks}
+        followed = {key: self.tracks[key] for key in self.wanted or self.first_keys if key in self.tracks}
+        return {key: track for key, track in followed.items() if len(track.buckets.rows)}
 
     def _meet(self, keys: list[str]) -> None:
         self.key_count += len(keys)
         self.first_keys = list(dict.fromkeys(self.first_keys + keys))[:NAMED_KEYS]
 
     def _add(self, key: str, times: Array, steps: Array, columns: Columns) -> None:
-        timed = self.tracks[key].timed if key in self.tracks else bool(times[0] != NO_TIME)
-        x = (times if timed else steps).astype(float)
-        kept = self.span.holds(x, timed) & ((times != NO_TIME) | (not timed))
-        if kept.any():
-            if key not in self.tracks:
-                self.tracks[key] = Track(self._panels, timed)
-            within = {kind: {name: y[kept] for name, y in each.items()} for kind, each in columns.items()}
-            self.tracks[key].add(x[kept], within)
+        if key not in self.tracks:
+            self.tracks[key] = Track(self._panels, timed=bool(times[0] != NO_TIME))
+        track = self.tracks[key]
+        x, (start, end) = (times if track.timed else steps).astype(float), self.span.bounds(track.timed)
+        if (kept := (x >= start) & (x <= end) & (x != NO_TIME)).any():
+            track.add(x[kept], _rows_of(columns, kept))
+
+    def _add_alert(self, track: Track, alert: Alert) -> None:
+        """One from before the span is kept for as long as it is still raised."""
+        if isinstance(alert["time"], str) != track.timed:
+            return
+        x, raised = parse_time(alert["time"]) if track.timed else alert["time"], alert["state"] == "raised"
+        start, end = self.span.bounds(track.timed)
+        if x < start and not raised:
+            track.alerts.pop(alert["type"], None)
+        elif x <= end and (raised or alert["type"] in track.alerts):
+            track.alerts.setdefault(alert["type"], Episodes(alert["severity"])).add(x, raised)
+
+
+def _rows_of(columns: Columns, rows: Array) -> Columns:
+    return {source: {name: values[rows] for name, values in each.items()} for source, each in columns.items()}

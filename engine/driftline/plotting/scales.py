@@ -42,7 +42,7 @@ def limits(values: Sequence[Array], edges: Sequence[Array]) -> tuple[float, floa
     for edge in edges:
         if len(usual := _near(edge, 0.1, 0)):
             low, high = min(low, usual.min()), max(high, usual.max())
-    everything, reach = np.concatenate([kept, *edges]), (high - low) / 4
+    everything, reach = np.concatenate([kept, *edges]), (high - low) / 2
     shown = everything[(everything >= low - reach) & (everything <= high + reach)]
     return shown.min(), shown.max()
 

@@ -28,7 +28,7 @@ class Episodes:
         if raised:
             self.count += 1
             self.spans.append([x, np.inf])
-        elif self.spans:
+        else:
             self.spans[-1][1] = x
         if len(self.spans) > MOST_EPISODES:
             starts, ends = np.array(self.spans).T
