@@ -72,4 +72,7 @@ def test_the_wheel_filters_and_serves_its_console(elsewhere):
     (config := elsewhere / "c.toml").write_text(CONFIG)
     with Daemon(config) as daemon:
         daemon.wait_records(1)
+        status, page = daemon.get("/")
+        assert status == 200 and "console.js" in page
+        assert daemon.get("/console/console.js")[0] == 200
         assert daemon.stop() == 0

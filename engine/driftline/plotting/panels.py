@@ -46,8 +46,8 @@ def draw_panel(axes: Axes, track: Track, panel: Description) -> None:
         if series["role"] == "reading":
             handle = _dots(axes, x, low, high, colour)
         elif shares:
-            area = _broken(track, x, stacked[i] - mean, stacked[i])
-            handle = axes.fill_between(*area, color=colour, alpha=0.7, lw=0, step="mid")
+            x, floor, top = _broken(track, x, stacked[i] - mean, stacked[i])
+            handle = axes.fill_between(x, floor, top, color=colour, alpha=0.7, lw=0, step="mid")
         else:
             handle = _line(axes, track, series, x, colour)
         legend[_label(series, legend)] = handle
