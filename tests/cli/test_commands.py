@@ -1,11 +1,15 @@
+import json
 import os
 import pty
+import re
+import signal
 import subprocess
 
 import pytest
 
 from driftline.models import model_names
-from support.commands import COMMAND, driftline, json_lines
+from support.commands import COMMAND, driftline, json_lines, wait_for
+from support.served import Client
 
 
 @pytest.fixture
@@ -67,12 +71,31 @@ def test_each_models_suggested_command_runs(name):
     assert len(subprocess.check_output(command, shell=True).splitlines()) == 1000
 
 
+@pytest.mark.xdist_group("demo")
 def test_the_demo_ends_by_itself_and_finds_the_spikes():
     shown = driftline("demo").stdout
     assert all(
         word in shown for word in ("SIMULATED", "high_volatility", "collapse", "urgent_low", " change ")
     )
     assert all(f"simulated-sensor-{i}  outlier" in shown for i in range(1, 5))
+
+
+@pytest.mark.xdist_group("demo")
+def test_the_watched_demo_serves_live_feeds_until_interrupted(tmp_path):
+    command = [*COMMAND, "demo", "--watch", "--keep", str(tmp_path)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            client = Client(
+                next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line)))
+            )
+            history = "api/v1/pipelines/sensors/history?key=simulated-sensor-1"
+            wait_for(lambda: len(json.load(client.request(history)).get("points", ())) > 2)
+            assert all(each["panels"] for each in json.load(client.request("console/models")).values())
+            process.send_signal(signal.SIGINT)
+            assert process.wait(40) == 0
+        finally:
+            process.kill()
+    assert {path.read_text() for path in tmp_path.glob("*.dead-letters.jsonl")} == {""}
 
 
 def test_another_package_can_add_a_model(tmp_path):

@@ -79,8 +79,11 @@ def test_pipelines_can_be_chained_and_wait_for_their_input(broker, topic, tmp_pa
         send(broker, topic, [(b"a", msgpack.packb({"value": x})) for x in (1, 2, 3)])
         daemon.wait_records(6)
         daemon.wait_ready()
+        current = json.loads(daemon.get(f"/api/v1/pipelines/{topic}2/estimate?key=a")[1])["estimate"]
+        status = json.loads(daemon.get("/api/v1/pipelines")[1])["pipelines"][0]
+        assert len(status["partitions"]) == status["partition_count"]
         assert daemon.stop() == 0
-    assert len(read(broker, f"{topic}2.estimates", 3)) == 3
+    assert read(broker, f"{topic}2.estimates", 3)[2:] == [current]
 
 
 def test_an_unreachable_broker_gives_one_line_and_retries(tmp_path):

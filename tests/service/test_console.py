@@ -23,7 +23,7 @@ def browser(tmp_path_factory):
 
 
 def dots(browser):
-    return browser.evaluate("document.querySelector('.dots.reading').getAttribute('d')").count("M")
+    return browser.evaluate("document.querySelector('.dots.reading')?.getAttribute('d') ?? ''").count("M")
 
 
 def test_finding_a_key_and_watching_it(browser, tmp_path):

@@ -66,6 +66,30 @@ def test_the_reply_says_what_was_refused_and_the_rest_is_used(tmp_path):
     ]
 
 
+def test_a_list_is_used_in_time_order_unless_it_holds_a_command(tmp_path):
+    def reading(second, value):
+        return {"time": 10**9 + second, "value": value}
+
+    with Served(posts_config(tmp_path)) as served:
+        reply = served.post([reading(3, 3), reading(2, "bad"), reading(1, 1)], key="a")[1]
+        assert [each["index"] for each in reply["refused"]] == [1]
+        served.post([reading(5, 5), {"driftline": "reset"}, reading(4, 40)], key="a")
+    levels = [each["level"] for each in published(tmp_path)]
+    assert (len(levels), levels[0], levels[-1]) == (4, 1, 40)
+
+
+def test_a_message_can_nest_and_hold_many_observations(tmp_path):
+    fields = 'key = "device.id"\neach = "readings"\nmap.value = "v.x"\ntime = "$timestamp"'
+    message = {"device": {"id": "d"}, "readings": [{"v": {"x": 7}}, {"v": {"x": "bad"}}, {"v": {"x": 7}}]}
+    with Served(posts_config(tmp_path, fields)) as served:
+        reply = served.post(msgpack.packb([message, message]), "application/msgpack")[1]
+    assert [(each["index"], each["reason"]) for each in reply["refused"]] == [
+        (0, "bad_value"),
+        (1, "bad_value"),
+    ]
+    assert [(each["key"], each["level"]) for each in published(tmp_path)] == [("d", 7)] * 4
+
+
 def test_a_body_that_is_unusable_or_too_big_changes_nothing(tmp_path):
     one, zipped = b'{"key": "a", "value": 1}', {"Content-Encoding": "gzip"}
     with Served(posts_config(tmp_path)) as served:
@@ -82,7 +106,7 @@ def test_a_body_that_is_unusable_or_too_big_changes_nothing(tmp_path):
 @given(st.binary() | st.text('[]{}",:1 \n').map(str.encode), st.sampled_from(["json", "msgpack"]))
 def test_any_body_is_split_or_refused(body, wire):
     try:
-        assert all(message in body for message in posts.split(body, wire))
+        assert all(message in body for message in posts.split(body, wire)[0])
     except RefusedError as refusal:
         assert refusal.reply.status == 400
 

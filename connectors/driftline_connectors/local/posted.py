@@ -1,33 +1,39 @@
-"""Posts as records, and the outcome of each."""
+"""One HTTP post through a task."""
 
 from typing import Any
 
-from driftline.formats.decode import parse_message
+import numpy as np
+
+from driftline.declare.stepping import NO_TIME
+from driftline.formats.decode import parse_value
+from driftline.formats.read_ahead import BATCH_SIZE
 from driftline.formats.records import Records
 from driftline.runtime.inbox import Post, Refusals
 from driftline.runtime.outputs import Outputs
+from driftline.runtime.task import Task
 
 
-def post_records(posts: list[Post], first_offset: int, limit: int) -> Records:
-    """Messages stay whole. They are parsed here because posts differ in their wire format."""
-    keys: list[Any] = []
-    values: list[Any] = []
-    for post in posts:
-        parsed = [parse_message(message, post.wire, limit) for message in post.messages]
-        keys += [post.key or (each.get("key") if isinstance(each, dict) else None) for each in parsed]
-        values += parsed
-    originals = [message for post in posts for message in post.messages]
-    return Records(keys, values, range(first_offset, first_offset + len(values)), originals)
+def process_post(task: Task, post: Post, limit: int) -> tuple[Outputs, Refusals]:
+    if not post.messages:
+        return Outputs(), []
+    # Messages stay whole. They are parsed here because posts differ in their wire format.
+    values: list[Any] = [parse_value(message, post.wire, limit) for message in post.messages]
+    keys = [post.key or (each.get("key") if isinstance(each, dict) else None) for each in values]
+    stamps = [round(post.arrived_at * 1000)] * len(values)
+    order = list(range(len(values)))
+    if post.is_list:
+        order = _time_order(task, Records(keys, values, order, post.messages, stamps))
+    first = task.journal.next_offset or 1
+    keys, values, originals = ([column[i] for i in order] for column in (keys, values, post.messages))
+    outputs = task.process(Records(keys, values, range(first, first + len(order)), originals, stamps))
+    return outputs, sorted((order[letter.offset - first], letter.problem) for letter in outputs.dead_letters)
 
 
-def answer(posts: list[Post], first_offset: int, outputs: Outputs) -> None:
-    """Call only after the commit."""
-    for post in posts:
-        end = first_offset + len(post.messages)
-        refusals: Refusals = [
-            (letter.offset - first_offset, letter.problem)
-            for letter in outputs.dead_letters
-            if first_offset <= letter.offset < end
-        ]
-        post.outcome.set_result(refusals)
-        first_offset = end
+def _time_order(task: Task, records: Records) -> list[int]:
+    """As for a list in a Kafka record: uploaders often send the newest first. A command fixes the order."""
+    times = np.full(len(records), NO_TIME)
+    for unpacked, observations in task.decoded(records, BATCH_SIZE):
+        if observations.controls:
+            return list(range(len(records)))
+        np.maximum.at(times, np.array(unpacked.offsets, np.int64)[observations.index], observations.times)
+    return list(np.argsort(times, kind="stable").tolist())

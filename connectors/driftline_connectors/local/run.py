@@ -15,7 +15,7 @@ from dataclasses import astuple
 from pathlib import Path
 
 from driftline.errors import InputError, StateError
-from driftline.formats.read_ahead import BATCH_SIZE, ReadAhead
+from driftline.formats.read_ahead import ReadAhead
 from driftline.formats.tables import Row, as_records, read_rows
 from driftline.formats.text import STANDARD_INPUT, TextSource
 from driftline.runtime.config import Plan
@@ -25,13 +25,14 @@ from driftline.runtime.outputs import Outputs
 from driftline.runtime.task import Task
 from driftline_connectors.local.files import POSTS, located, output_files
 from driftline_connectors.local.position import Position
-from driftline_connectors.local.posted import answer, post_records
+from driftline_connectors.local.posted import process_post
 from driftline_connectors.local.sinks import Sink, dead_letter_line
 from driftline_connectors.local.store import Store
 
 BATCHES_PER_COMMIT = 16  # at most; their outputs stay in memory until then
 TICK_SECONDS = 0.5
 POLL_SECONDS = 0.1
+POSTED_BYTES = 2**18  # small posts share a commit, up to about this size
 CAUGHT_UP_SECONDS = 1.0  # a file has no lag if its end was reached this recently
 
 
@@ -69,15 +70,15 @@ class Run:
         with contextlib.closing(Inbox()) as inbox:
             self._host.inbox, self._host.ready = inbox, True
             while not self._host.stopping.is_set():
-                horizon, first = time.time(), self._task.journal.next_offset or 1
-                posts, outputs = inbox.take(BATCH_SIZE, POLL_SECONDS), Outputs()
-                if records := post_records(posts, first, self._plan.config.max_record_bytes):
-                    self._pending.append(outputs := self._task.process(records))
+                horizon, posts = time.time(), inbox.take(POSTED_BYTES, POLL_SECONDS)
+                done = [process_post(self._task, post, self._plan.config.max_record_bytes) for post in posts]
+                self._pending += [outputs for outputs, _ in done]
                 if not (waiting := len(inbox)):
                     self._tick(horizon)
                 if self._pending:
                     self._commit()
-                answer(posts, first, outputs)
+                for post, (_, refusals) in zip(posts, done, strict=True):
+                    post.outcome.set_result(refusals)
                 self._host.behind(0, waiting)
 
     def _read_files(self) -> None:

@@ -1,6 +1,7 @@
 """Messages posted over HTTP, on their way from the server to a connector's thread."""
 
 import threading
+import time
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 
@@ -16,8 +17,10 @@ class InboxClosedError(Exception):
 @dataclass
 class Post:
     messages: list[bytes]
+    is_list: bool
     wire: WireFormat
     key: str | None  # stands where a Kafka record's key would
+    arrived_at: float = field(default_factory=time.time)
     outcome: Future[Refusals] = field(default_factory=Future)
 
 
@@ -42,14 +45,14 @@ class Inbox:
             self._waiting.append(post)
             self._changed.notify()
 
-    def take(self, messages: int, seconds: float) -> list[Post]:
-        """Whole posts, until they come to `messages`. Waits `seconds` for the first."""
+    def take(self, size: int, seconds: float) -> list[Post]:
+        """Whole posts, until they come to `size` bytes. Waits `seconds` for the first."""
         with self._changed:
             self._changed.wait_for(lambda: self._waiting, seconds)
             self._taken = []
-            while self._waiting and messages > 0:
+            while self._waiting and size > 0:
                 self._taken.append(self._waiting.pop(0))
-                messages -= len(self._taken[-1].messages)
+                size -= sum(map(len, self._taken[-1].messages))
             return self._taken
 
     def close(self) -> None:

@@ -29,6 +29,8 @@ WIRES: dict[str, WireFormat] = {
     "application/vnd.msgpack": "msgpack",
 }
 
+Split = tuple[list[bytes], bool]  # messages, and whether they were a list
+
 
 async def post_observations(host: PipelineHost, request: web.Request) -> web.Response:
     if not host.ready:
@@ -48,7 +50,7 @@ async def post_observations(host: PipelineHost, request: web.Request) -> web.Res
 
 async def _deliver(inbox: Inbox, request: web.Request) -> web.Response:
     wire, body = WIRES[request.content_type], await _body(request)
-    post = Post(await asyncio.to_thread(split, body, wire), wire, request.query.get("key"))
+    post = Post(*await asyncio.to_thread(split, body, wire), wire, request.query.get("key"))
     try:
         inbox.put(post)
         refusals = await asyncio.wrap_future(post.outcome)
@@ -70,18 +72,18 @@ async def _body(request: web.Request) -> bytes:
         raise RefusedError(400, "the body is cut short, or does not match its Content-Encoding") from None
 
 
-def split(body: bytes, wire: WireFormat) -> list[bytes]:
+def split(body: bytes, wire: WireFormat) -> Split:
     """The items of a list, the lines of JSON Lines, or the one message. Each is left as it came."""
     try:
-        messages = _json_messages(body) if wire == "json" else _items(msgspec.msgpack, body)
+        messages, is_list = _json_messages(body) if wire == "json" else _items(msgspec.msgpack, body)
     except (msgspec.DecodeError, RecursionError) as error:
         raise RefusedError(400, f"the body is not valid {wire}: {error}") from None
     if len(messages) > MOST_MESSAGES:
         raise RefusedError(413, f"a body can have {MOST_MESSAGES} messages; send it in parts")
-    return messages
+    return messages, is_list
 
 
-def _json_messages(body: bytes) -> list[bytes]:
+def _json_messages(body: bytes) -> Split:
     body = body.removeprefix(codecs.BOM_UTF8)
     try:
         return _items(msgspec.json, body)
@@ -90,7 +92,7 @@ def _json_messages(body: bytes) -> list[bytes]:
         # The lines of a broken list or an indented map are not messages, even if some would parse.
         if not lines or lines[0].startswith(b"[") or lines[0] == b"{" or not any(map(_is_json, lines)):
             raise
-        return lines
+        return lines, False
 
 
 def _is_json(line: bytes) -> bool:
@@ -99,8 +101,8 @@ def _is_json(line: bytes) -> bool:
     return False
 
 
-def _items(codec: ModuleType, body: bytes) -> list[bytes]:
+def _items(codec: ModuleType, body: bytes) -> Split:
     try:
-        return list(map(bytes, codec.decode(body, type=list[msgspec.Raw])[: MOST_MESSAGES + 1]))
+        return list(map(bytes, codec.decode(body, type=list[msgspec.Raw])[: MOST_MESSAGES + 1])), True
     except msgspec.ValidationError:
-        return [bytes(codec.decode(body, type=msgspec.Raw))]
+        return [bytes(codec.decode(body, type=msgspec.Raw))], False

@@ -39,7 +39,7 @@ def _describe(model: Model) -> dict[str, Any]:
         {
             "name": name,
             "description": each.description,
-            "unit": "" if each.unit in model.input_columns else each.unit,
+            "unit": "" if each.unit.rstrip("²") in model.input_columns else each.unit,
         }
         for each in (*model.outputs(), LOGLIK)
         for name in each.columns

@@ -16,20 +16,24 @@ export function chart(model, allPoints, width) {
   const timed = isTimed(allPoints.at(-1));
   const points = allPoints.filter((point) => isTimed(point) === timed);
   const xs = points.map(({ estimate }) => (timed ? Date.parse(estimate.time) : estimate.time));
-  const panels = model.panels.map((panel) => {
-    let colour = 0;
-    const traces = panel.series.map((series) => ({
-      ...series,
-      colour: series.role === "reading" && series === panel.series[0] ? "reading" : `c${colour++ % COLOURS}`,
-      samples: samples(series, points, xs, timed, model.band_sds),
-    }));
-    return { ...panel, traces };
+  const panels = model.panels.flatMap((panel) => {
+    const traces = panel.series
+      .map((series) => ({ ...series, colour: colourOf(series, panel), samples: samples(series, points, xs, timed, model.band_sds) }))
+      .filter((trace) => trace.samples.some(({ y }) => Number.isFinite(y)));
+    return traces.length ? [{ ...panel, traces }] : [];
   });
   const ends = panels.flatMap(({ traces }) => traces.map((trace) => trace.samples.at(-1).x));
   const [first, last] = [xs[0], Math.max(xs.at(-1), ...ends)];
   const span = last > first ? [first, last] : [first - (timed ? 5 * SECOND : 5), first + (timed ? SECOND : 1)];
   const ticks = (timed ? timeTicks : stepTicks)(...span, Math.max(Math.floor(width / 120), 3));
   return panels.map((panel, i) => figure(panel, span, ticks, width, i ? 130 : 240));
+}
+
+/** The first reading is grey. Lines take the colours in turn, and then other readings do. */
+function colourOf(series, panel) {
+  const [first, ...readings] = panel.series.filter(({ role }) => role === "reading");
+  const coloured = [...panel.series.filter(({ role }) => role !== "reading"), ...readings];
+  return series === first ? "reading" : `c${coloured.indexOf(series) % COLOURS}`;
 }
 
 function samples(series, points, xs, timed, bandSds) {
@@ -89,11 +93,12 @@ function verticalAxis({ scale, traces }, count) {
   const sorted = (...fields) =>
     traces.flatMap(({ samples }) => samples.flatMap((sample) => fields.map((field) => warp(sample[field]))))
       .filter(Number.isFinite).sort((a, b) => a - b);
-  // A new key's first bands can be vast, so the widest few may run off the panel.
-  const edges = sorted("low", "high"), spare = Math.floor(edges.length / 25);
-  const shown = [...sorted("y"), ...edges.slice(spare, edges.length - spare)];
+  // A new key's first bands can be vast, so those far beyond the usual may run off the panel.
+  const edges = sorted("low", "high"), spare = Math.floor(edges.length / 10);
+  const [usualLow, usualHigh] = [edges[spare], edges.at(-1 - spare)];
+  const shown = [...sorted("y"), ...edges.filter((edge) => Math.abs(edge - (usualLow + usualHigh) / 2) <= 1.5 * (usualHigh - usualLow))];
   let [low, high] = shown.length ? [Math.min(...shown), Math.max(...shown)] : [0, 1];
-  const pad = (high - low) * 0.06 || Math.abs(high) * 0.05 || 1;
+  const pad = high - low > Math.abs(high) * 1e-12 ? (high - low) * 0.06 : Math.abs(high) * 0.05 || 1;
   [low, high] = [low - pad, high + pad];
   let ticks = scale === "log" ? roundTicks(Math.exp(low), Math.exp(high), count) : roundTicks(low, high, count);
   if (scale === "log" && high - low > Math.log(20)) {
@@ -113,7 +118,8 @@ function multiples(low, high, stride) {
 }
 
 function roundTicks(low, high, count) {
-  return multiples(low, high, roundStride((high - low) / count));
+  const ticks = multiples(low, high, roundStride((high - low) / count));
+  return ticks.length > 1 ? ticks : multiples(low, high, roundStride((high - low) / count / 2));
 }
 
 function stepTicks(low, high, count) {

@@ -61,6 +61,8 @@ async function showKeys(pipeline, chosenKey) {
     listed = { question, census, at: Date.now(), ...(await ask(pipeline, "keys", { search: text, limit: LISTED })) };
   }
   const shown = chosenKey ?? listed.keys[0]?.key;
+  // Keep to that key, whatever is typed or arrives next.
+  if (shown && !chosenKey) history.replaceState(null, "", link(pipeline, shown));
   const items = listed.keys.map(({ key, partition }) => {
     const where = quiet(pipeline.partition_count > 1 ? `partition ${partition}` : "");
     return html("li", {}, html("a", { href: link(pipeline, key), "aria-current": key === shown }, html("bdi", {}, key), where));
@@ -97,8 +99,8 @@ async function showKey(pipeline, key) {
   if (estimate) note = `${pipeline.name} · ${pipeline.model} model · as of ${moment(estimate.time)}`;
   const outputs = model.outputs.filter(() => estimate).map(({ name, unit, description }) => {
     const value = estimate[name];
-    const shown = typeof value === "string" ? [moment(value)] : [number(value), " ", quiet(unit)];
-    return html("div", { title: description }, html("dt", { class: "quiet" }, name), html("dd", {}, ...shown));
+    const shown = typeof value === "string" ? moment(value) : number(value);
+    return html("div", { title: description }, html("dt", { class: "quiet" }, name), html("dd", {}, shown, quiet(unit)));
   });
   show("key", key ?? "No key chosen");
   show("key-alerts", ...alerts.map(badge));
@@ -142,7 +144,7 @@ search.addEventListener("input", refreshSoon);
 addEventListener("resize", refreshSoon);
 addEventListener("hashchange", ({ oldURL }) => {
   const [before, now] = [new URL(oldURL), location].map(({ hash }) => new URLSearchParams(hash.slice(1)));
-  if (before.has("pipeline") && before.get("pipeline") !== now.get("pipeline")) search.value = "";
+  if (before.get("pipeline") !== now.get("pipeline")) search.value = "";
   if (now.has("key")) document.getElementById("key").scrollIntoView({ block: "nearest" });
   refresh();
 });

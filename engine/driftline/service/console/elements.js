@@ -21,13 +21,15 @@ export function show(id, ...children) {
 }
 
 function update(old, fresh) {
+  for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   const wanted = [...fresh.childNodes];
   while (old.childNodes.length > wanted.length) old.lastChild.remove();
   wanted.forEach((node, i) => {
     const present = old.childNodes[i];
     if (!present) old.append(node);
-    else if (present.cloneNode().isEqualNode(node.cloneNode())) update(present, node);
-    else present.replaceWith(node);
+    else if (node instanceof Element && node.nodeName === present.nodeName) update(present, node);
+    else if (!node.isEqualNode(present)) present.replaceWith(node);
   });
 }
 
