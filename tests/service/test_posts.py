@@ -138,6 +138,15 @@ def test_a_failed_commit_is_not_acknowledged_and_its_output_is_taken_back(tmp_pa
         assert (served.ask("estimate", key="a")[0], published(tmp_path)) == (404, [])
 
 
+def test_many_pipelines_leave_threads_for_each_other_and_for_requests(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 1)  # asyncio's shared pool then has 5 threads
+    table = posts_config(tmp_path).read_text().partition("[[pipeline]]")[2]
+    others = "".join("[[pipeline]]" + table.replace('"p"', f'"p{n}"') for n in range(5))
+    with Served(posts_config(tmp_path, others)) as served:
+        wait_for(lambda: served.request("readyz").status == 200, 30)
+        assert served.post({"key": "a", "value": 1})[0] == 200
+
+
 def test_kill_9_loses_no_acknowledged_post_and_a_retry_repeats_nothing(tmp_path):
     path, acknowledged = posts_config(tmp_path, 'duplicates = "reject"'), dict.fromkeys("abc", 0)
 

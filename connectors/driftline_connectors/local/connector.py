@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import time
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from driftline.errors import ConfigError, DriftlineError, StateError
@@ -52,7 +53,9 @@ class LocalConnector(Connector):
 
     async def serve(self, host: Host) -> None:
         try:
-            await asyncio.to_thread(self._run, host)
+            # It holds its thread to the end, and a few pipelines would use up the loop's shared pool.
+            with ThreadPoolExecutor(1) as own:
+                await asyncio.get_running_loop().run_in_executor(own, self._run, host)
         except BrokenPipeError:
             raise
         except OSError as error:
