@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 from driftline.errors import ConfigError
+from driftline.formats.records import FILE_SETTINGS
 from driftline.runtime.config import Plan
 from driftline.runtime.connector import Connector, Host, until_set
 from driftline.runtime.pipeline import Pipeline
@@ -54,7 +55,7 @@ class KafkaConnector(Connector):
                 )
             if list(names.values()).count(name) > 1:
                 raise ConfigError(f"{setting}: the topic {name!r} is used for two things")
-        for setting in ("follow", "wide"):
+        for setting in ("follow", *FILE_SETTINGS):
             if getattr(config, setting):
                 raise ConfigError(f"{setting}: applies to files, not to Kafka")
         for setting in ("format", "output_format"):

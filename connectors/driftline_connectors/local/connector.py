@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from driftline.errors import ConfigError, DriftlineError, StateError
+from driftline.formats.records import FILE_SETTINGS
 from driftline.formats.text import STANDARD_INPUT
 from driftline.runtime.connector import Connector, Host
 from driftline.runtime.task import Task
@@ -32,7 +33,7 @@ class LocalConnector(Connector):
         return self.plan.config.input == POSTS
 
     def check(self) -> None:
-        for setting in ("follow", "wide"):
+        for setting in ("follow", *FILE_SETTINGS):
             if self.takes_posts and getattr(self.plan.config, setting):
                 raise ConfigError(f'{setting}: applies to files, not to posts; a file named http is "./http"')
         source = located(self.plan, self.plan.config.input)

@@ -110,7 +110,7 @@ class Run:
             self._position = Position()
 
     def _position_is_in_file(self) -> bool:
-        with TextSource(self._source) as source:
+        with TextSource(self._source, self._plan.config.follow, wait=False) as source:
             return self._position.is_in(self._rows(source))
 
     def _rows(self, source: TextSource) -> Iterator[Row]:

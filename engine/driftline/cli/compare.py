@@ -18,12 +18,14 @@ from driftline.errors import ConfigError
 
 if TYPE_CHECKING:
     from driftline.declare import Model
-    from driftline.formats.records import Problem
+    from driftline.formats.records import Fields, Problem
     from driftline.runtime.pipeline import KeyParameters
 
 
+@options.with_file_flags
 def compare(
     file: options.File,
+    fields: "Fields",
     candidates: Annotated[
         list[str],
         typer.Argument(
@@ -31,10 +33,6 @@ def compare(
             help="Each is a model, or in quotes a model and then its NAME=VALUE settings or parameter file.",
         ),
     ],
-    key: options.Key = None,
-    time: options.Time = None,
-    map: options.Map = None,
-    wide: options.Wide = None,
     parameters: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter of them all.")
     ] = None,
@@ -45,8 +43,6 @@ def compare(
         ),
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Write a line of JSON for each candidate.")] = False,
-    timezone: options.Timezone = "UTC",
-    time_unit: options.TimeUnit = "auto",
 ) -> None:
     """Rank models by how well each forecast the next reading.
 
@@ -61,7 +57,6 @@ def compare(
 
     shared = options.typed_pairs("--set", parameters)
     loaded = {label: _candidate(label, shared) for label in candidates}
-    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     own_fields = fields_for_each({label: model for label, (model, _) in loaded.items()}, fields)
     rejections, reported, scores = Rejections("standard input" if file == "-" else file), set(), {}
 

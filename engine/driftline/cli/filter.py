@@ -3,23 +3,25 @@
 import contextlib
 import itertools
 import sys
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from driftline.cli import options
 from driftline.cli.output import Plot, PlotKey, PlotSpan, Table, check_targets, picture_for, table_writer
+from driftline.cli.reading import model_for, showing_progress
 from driftline.cli.terminal import Rejections, progress_bar
 from driftline.errors import ConfigError, InputError
 
+if TYPE_CHECKING:
+    from driftline.formats.records import Fields
 
+
+@options.with_file_flags
 def filter_file(
     model: options.ModelName,
     file: options.File,
-    key: options.Key = None,
-    time: options.Time = None,
-    map: options.Map = None,
-    wide: options.Wide = None,
+    fields: "Fields",
     parameters: options.Set = None,
     params: options.Params = None,
     rule: Annotated[
@@ -41,8 +43,6 @@ def filter_file(
     max_future: Annotated[
         str, typer.Option(metavar="DURATION", help="Refuse times further ahead of now.")
     ] = "1000y",
-    timezone: options.Timezone = "UTC",
-    time_unit: options.TimeUnit = "auto",
     threads: options.Threads = None,
 ) -> None:
     """Run a file through a model.
@@ -59,27 +59,26 @@ def filter_file(
     from driftline.formats.tables import as_records, read_rows
     from driftline.formats.text import TextSource
     from driftline.formats.writers import alert_layout, estimate_layout
-    from driftline.models import model_class
     from driftline.runtime.alerts import resolve_rules
     from driftline.runtime.config import PipelineConfig, Plan
-    from driftline.runtime.parameter_file import load_model
     from driftline.runtime.task import Task
 
-    chosen, by_key = load_model(model_class(model), options.typed_pairs("--set", parameters), params)
-    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
+    chosen, by_key = model_for(file, fields, model, parameters, params)
     check_input_names(chosen, fields)
     policies = {"reorder_window": reorder_window, "duplicates": duplicates, "max_future": max_future}
     config = PipelineConfig.parse({"name": "filter", "model": model, "input": file} | policies)
     plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads, by_key=by_key)
     task, summary = Task(plan, fields.after_renaming(), "json", None), Summary(chosen)
     check_targets([output, alerts], plot, sources=[file, params])
-    picture = picture_for(plot, chosen, plot_key, plot_span, timezone)
+    picture = picture_for(plot, chosen, plot_key, plot_span, fields.timezone)
     for_a_person = sys.stdout.isatty() and "-" not in (output, alerts)
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(TextSource(file))
         batches = iter(stack.enter_context(ReadAhead(read_rows(source, fields, chosen))))
         # Reading first means that a mistyped column cannot cost the user an existing output file.
-        if (rows := next(batches, None)) is None:
+        with showing_progress(source):
+            rows = next(batches, None)
+        if rows is None:
             raise InputError(f"{source.name} has no rows")
         wanted = output is not None or not (for_a_person or alerts == "-")
         estimates_to = stack.enter_context(table_writer(output, estimate_layout(chosen))) if wanted else None

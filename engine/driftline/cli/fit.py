@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from driftline.cli import options
-from driftline.cli.reading import load_series
+from driftline.cli.reading import load_series, model_for
 from driftline.cli.terminal import console, printable, progress_bar
 from driftline.errors import ConfigError
 
@@ -17,19 +17,18 @@ if TYPE_CHECKING:
     from rich.console import Console
     from rich.table import Table
 
+    from driftline.formats.records import Fields
     from driftline.offline.fitting.result import Fit
 
 NOT_CONVERGED = 3
 SHOWN = 20  # keys, and notes
 
 
+@options.with_file_flags
 def fit_file(
     model: options.ModelName,
     file: options.File,
-    key: options.Key = None,
-    time: options.Time = None,
-    map: options.Map = None,
-    wide: options.Wide = None,
+    fields: "Fields",
     parameters: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter, and so hold it.")
     ] = None,
@@ -49,8 +48,6 @@ def fit_file(
     output: Annotated[
         str | None, typer.Option("--output", "-o", metavar="FILE", help="Write the parameter file here.")
     ] = None,
-    timezone: options.Timezone = "UTC",
-    time_unit: options.TimeUnit = "auto",
     threads: options.Threads = None,
 ) -> None:
     """Estimate a model's parameters from a file.
@@ -61,11 +58,10 @@ def fit_file(
       driftline fit level nile.csv --map value=volume -o nile.json
       driftline filter level nile.csv --map value=volume --params nile.json
     """
-    from driftline.models import create_model
     from driftline.offline.fitting.procedure import Options, fit_series
     from driftline.offline.fitting.result import as_file
 
-    chosen = create_model(model, options.typed_pairs("--set", parameters))
+    chosen = model_for(file, fields, model, parameters)[0]
     wanted = Options.parse(
         {"method": method, "gradient": gradient, "free": free or (), "hold": hold or (), "per_key": per_key}
         | {"iterations": iterations, "seed": seed, "threads": threads}
@@ -73,7 +69,7 @@ def fit_file(
     piped = output == "-" or (output is None and not sys.stdout.isatty())
     if output and not piped:
         _check_target(Path(output), Path(file))
-    series = load_series(file, options.fields_from(key, time, map, wide, timezone, time_unit), chosen)
+    series = load_series(file, fields, chosen)
     with progress_bar() as progress:
         bar = progress.add_task("Fitting", total=1)
         fit = fit_series(

@@ -16,6 +16,7 @@ from driftline.cli.terminal import Rejections, printable
 from driftline.errors import ConfigError, DriftlineError
 
 if TYPE_CHECKING:
+    from driftline.formats.records import Fields
     from driftline_connectors.kafka.settings import KafkaSettings
 
 Topic = Annotated[str, typer.Argument(metavar="TOPIC")]
@@ -99,19 +100,15 @@ def send(
     return asyncio.run(tools.produce(_settings(brokers, config), topic, partitions, batches))
 
 
+@options.with_file_flags
 def produce(
     topic: Topic,
     file: options.File,
+    fields: "Fields",
     brokers: Brokers = None,
     config: KafkaConfig = None,
-    key: options.Key = None,
-    time: options.Time = None,
-    map: options.Map = None,
-    wide: options.Wide = None,
     format: Format = "msgpack",
     partitions: Partitions = 4,
-    timezone: options.Timezone = "UTC",
-    time_unit: options.TimeUnit = "auto",
 ) -> None:
     """Send a file to a topic, one message a row.
 
@@ -125,7 +122,6 @@ def produce(
     from driftline.formats.tables import read_rows
     from driftline.formats.text import TextSource
 
-    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
         rejections = Rejections(source.name)
 

@@ -1,37 +1,28 @@
 """Options that several commands share."""
 
 import contextlib
+import functools
+import inspect
 import json
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from driftline.errors import ConfigError
 
-if TYPE_CHECKING:
-    from driftline.formats.records import Fields
-
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="A model from `driftline models`.")]
 File = Annotated[
-    str, typer.Argument(metavar="FILE", help="CSV or JSON Lines, gzipped or not; - for standard input.")
+    str,
+    typer.Argument(metavar="FILE", help="CSV, JSON, xlsx or Parquet, gzipped or not; - for standard input."),
 ]
 Set = Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter.")]
 Params = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Parameters from `driftline fit`. --set wins over them.")
 ]
 Threads = Annotated[int | None, typer.Option(min=1, max=1024, metavar="N", help="Default: one per core.")]
-Key = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column with each row's key.")]
-Time = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column with each row's time.")]
-Map = Annotated[
-    list[str] | None, typer.Option("--map", metavar="INPUT=COLUMN", help="Read an input from a column.")
-]
-Wide = Annotated[
-    str | None, typer.Option(metavar="INPUT", help="Each column is a key, and its cells are this input.")
-]
-Timezone = Annotated[str, typer.Option(metavar="ZONE", help="The zone of times that name none.")]
-TimeUnit = Annotated[str, typer.Option(metavar="UNIT", help="Of numeric times: auto, s, ms, us, ns or year.")]
 Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="FILE", help="Write JSON Lines to this file.")
 ]
@@ -57,10 +48,42 @@ def _typed(text: str) -> Any:
     return text
 
 
-def fields_from(
-    key: str | None, time: str | None, map: list[str] | None, wide: str | None, timezone: str, time_unit: str
-) -> "Fields":
-    from driftline.formats.records import Fields
+def _flag(metavar: str, help: str, kind: Any = str) -> Any:
+    return Annotated[
+        kind | None, typer.Option(metavar=metavar, help=help, rich_help_panel="Reading the file")
+    ]
 
-    named = {"key": key, "time": time, "map": pairs("--map", map), "wide": wide}
-    return Fields.parse(named | {"timezone": timezone, "time_unit": time_unit})
+
+FILE_FLAGS = {
+    "key": _flag("COLUMN", "The column with each row's key."),
+    "time": _flag("COLUMN", "The column with each row's time."),
+    "map": _flag("INPUT=COLUMN", "Read an input from a column.", list[str]),
+    "wide": _flag("INPUT", "Each column is a key, and its cells are this input."),
+    "timezone": _flag("ZONE", "The zone of times that name none. Default: UTC."),
+    "time_unit": _flag("UNIT", "Of numeric times: auto, s, ms, us, ns, year or spreadsheet."),
+    "date_order": _flag("ORDER", "Of dates like 01/02/24: dmy, mdy or ymd."),
+    "decimal": _flag("MARK", "The decimal mark: point or comma."),
+    "repeated_hour": _flag("WHICH", "For a local time that came twice: first or second."),
+    "encoding": _flag("NAME", "A legacy code page, such as cp1251."),
+    "sheet": _flag("NAME", "The sheet of an xlsx file."),
+}
+
+
+def with_file_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the FILE_FLAGS, and passes them to it as its parameter `fields`."""
+
+    @functools.wraps(command)
+    def wrapper(**given: Any) -> None:
+        from driftline.formats.records import Fields
+
+        flags = {name: value for name in FILE_FLAGS if (value := given.pop(name)) is not None}
+        command(**given, fields=Fields.parse(flags | {"map": pairs("--map", flags.get("map"))}))
+
+    own = [each for each in inspect.signature(command).parameters.values() if each.name != "fields"]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=flag)
+        for name, flag in FILE_FLAGS.items()
+    ]
+    wrapper.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {each.name: each.annotation for each in own + added}
+    return wrapper

@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 
 from driftline.cli import options
 from driftline.cli.output import Plot, PlotKey, PlotSpan, Table, check_targets, picture_for, table_writer
+from driftline.cli.reading import model_for, showing_progress
 from driftline.cli.terminal import Rejections, console, printable, progress_bar
 from driftline.errors import InputError
 
 if TYPE_CHECKING:
+    from driftline.formats.records import Fields
     from driftline.offline.smooth import Smoothed
 
 SHOWN_KEYS = 5
@@ -18,21 +20,17 @@ SHOWN_ROWS = 9
 BATCH_ROWS = 2**16
 
 
+@options.with_file_flags
 def smooth(
     model: options.ModelName,
     file: options.File,
-    key: options.Key = None,
-    time: options.Time = None,
-    map: options.Map = None,
-    wide: options.Wide = None,
+    fields: "Fields",
     parameters: options.Set = None,
     params: options.Params = None,
     output: Table = None,
     plot: Plot = None,
     plot_key: PlotKey = None,
     plot_span: PlotSpan = None,
-    timezone: options.Timezone = "UTC",
-    time_unit: options.TimeUnit = "auto",
 ) -> None:
     """Estimate each state in hindsight, from all the readings of its key.
 
@@ -45,23 +43,22 @@ def smooth(
     from driftline.formats.decode import check_input_names
     from driftline.formats.text import TextSource
     from driftline.formats.writers import Layout
-    from driftline.models import model_class
     from driftline.offline.series import read_series
     from driftline.offline.smooth import PASSES, check_smoothable, smooth_series
-    from driftline.runtime.parameter_file import load_model
 
-    chosen, by_key = load_model(model_class(model), options.typed_pairs("--set", parameters), params)
+    chosen, by_key = model_for(file, fields, model, parameters, params)
     check_smoothable(chosen)
-    fields = options.fields_from(key, time, map, wide, timezone, time_unit)
     check_input_names(chosen, fields)
     check_targets([output], plot, sources=[file, params])
-    picture = picture_for(plot, chosen, plot_key, plot_span, timezone)
+    picture = picture_for(plot, chosen, plot_key, plot_span, fields.timezone)
     for_a_person = sys.stdout.isatty() and output != "-"
     shown, done = list["Smoothed"](), 0
     with contextlib.ExitStack() as stack:
-        source, progress = stack.enter_context(TextSource(file)), stack.enter_context(progress_bar())
-        bar, rejections = progress.add_task("Reading", total=None), Rejections(source.name)
-        keys, target = read_series(source, fields, chosen, rejections.add), None
+        with TextSource(file) as source, showing_progress(source):
+            rejections = Rejections(source.name)
+            keys, target = read_series(source, fields, chosen, rejections.add), None
+        progress = stack.enter_context(progress_bar())
+        bar = progress.add_task("", total=None)
         if keys and (output or not for_a_person):
             target = stack.enter_context(table_writer(output, Layout()))
         progress.update(bar, description="Smoothing", total=PASSES * sum(len(k) for k in keys))

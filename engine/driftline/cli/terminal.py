@@ -81,7 +81,7 @@ class Rejections:
         if self.counts:
             kinds = ", ".join(f"{count:,} {reason}" for reason, count in self.counts.most_common())
             hint = (
-                ". Sort each key's rows oldest first, or give --reorder-window"
+                ". Sort each key's rows oldest first, or give --reorder-window; at a clock change, --timezone"
                 if "late" in self.counts
                 else ""
             )

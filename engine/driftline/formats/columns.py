@@ -1,8 +1,9 @@
 """Which column of a table holds the key, the time and each input."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from driftline.declare import Model
 from driftline.errors import InputError
@@ -12,12 +13,14 @@ DEFAULT_KEY = "default"  # of a table with a single series
 # A first row may be data rather than a header, and a wide table's columns are keys.
 SEE_COLUMNS = "`driftline filter` on the file shows its columns"
 KEY_NAMES = ("key", "symbol", "ticker", "subject")
-TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "date", "year")
+TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "date", "observation_date", "datum", "year")
+PANDAS_INDEX = "__index_level_0__"
+CALENDAR_PARTS = ("year", "quarter", "month", "day", "hour", "minute")
 
 
 def plain(name: object) -> str:
     """A heading without the case, padding and separators that people vary."""
-    return re.sub(r"[\s_-]+", "_", str(name).strip().lower())
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", str(name)).strip().lower())
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,42 @@ class Columns:
     key: int | None
     time: int | None
     inputs: dict[str, int]
+    time_parts: dict[str, int] = field(default_factory=dict)
 
 
-def find_columns(header: Sequence[str], fields: Fields, model: Model | None, source: str) -> Columns:
-    """Without a model, every other column is kept under its own name."""
+def find_time_parts(header: Sequence[str], fields: Fields) -> dict[str, int]:
+    """Columns that make a time together, or the one that may hold periods such as 2024Q1."""
+    taken = {plain(name) for name in (fields.key, *fields.map.values()) if name}
+    at = {plain(name): i for i, name in enumerate(header) if plain(name) not in taken}
+    if {"date", "time"} <= at.keys() and plain(fields.time or "time") == "time":
+        return {name: at[name] for name in ("date", "time")}
+    if fields.time or at.keys() & set(TIME_NAMES) - {"year"}:
+        return {}
+    if "year" in at:
+        return (
+            {name: at[name] for name in CALENDAR_PARTS if name in at}
+            if at.keys() & {"quarter", "month"}
+            else {}
+        )
+    periods = [at[name] for name in ("period", "quarter", "month", "day") if name in at]
+    periods += [i for i, name in enumerate(header) if (i, name) == (0, "") or name == PANDAS_INDEX]
+    return {"period": periods[0]} if periods else {}
+
+
+def find_key(header: Sequence[str], fields: Fields, source: str) -> int | None:
     finder = _Finder(header, source)
+    return finder.required(fields.key) if fields.key else finder.first(KEY_NAMES)
+
+
+def find_columns(
+    header: Sequence[str],
+    fields: Fields,
+    model: Model | None,
+    source: str,
+    time_parts: dict[str, int] | None = None,
+) -> Columns:
+    """Without a model, every other column is kept under its own name."""
+    finder, parts = _Finder(header, source), time_parts or {}
     # A year beside a month or a quarter is only part of the time.
     partial_year = finder.first(["month", "quarter", "day"]) is not None
     time_names = [name for name in TIME_NAMES if not (name == "year" and partial_year)]
@@ -39,9 +73,11 @@ def find_columns(header: Sequence[str], fields: Fields, model: Model | None, sou
     time = finder.required(fields.time) if fields.time else finder.first(time_names, mapped.values())
     if fields.wide:
         keys = {
-            name.strip(): finder.required(name) for i, name in enumerate(header) if i != time and name.strip()
+            name.strip(): finder.required(name)
+            for i, name in enumerate(header)
+            if i != time and i not in parts.values() and name.strip()
         }
-        return Columns(None, time, keys)
+        return Columns(None, time, keys, parts)
     key = finder.required(fields.key) if fields.key else finder.first(KEY_NAMES, [time, *mapped.values()])
     wanted = input_names(model) if model else [plain(name) for name in header if name.strip()]
     taken = [key, time, *mapped.values()]
@@ -52,7 +88,7 @@ def find_columns(header: Sequence[str], fields: Fields, model: Model | None, sou
             f"Name one with --map {wanted[0]}=COLUMN, or use --wide {wanted[0]} if each column is a key",
             for_logs=f"{source} has no column for {' or '.join(wanted)}; set `map` or `wide`. {SEE_COLUMNS}",
         )
-    return Columns(key, time, named | mapped)
+    return Columns(key, time, named | mapped, parts)
 
 
 def input_names(model: Model) -> list[str]:

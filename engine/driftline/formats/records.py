@@ -20,6 +20,7 @@ MAX_OBSERVATIONS = 10_000  # in one message
 RECORD_TIME = "$timestamp"  # as the `time` setting: the record's own timestamp
 CONTROL_FIELD = "driftline"
 LARGEST_NUMBER = 1e100  # squares and their sums must stay finite
+FILE_SETTINGS = ("wide", "date_order", "decimal", "repeated_hour", "encoding", "sheet")
 REASONS = (
     "undecodable",
     "too_large",
@@ -52,6 +53,26 @@ class Fields(Settings):
     wide: str | None = setting(None, "For a table with a column per key: the input that its cells hold.")
     timezone: str = setting("UTC", "The zone of times that name none.")
     time_unit: TimeUnit = setting("auto", "The unit of numeric times. `auto` goes by their size.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = setting(
+        None, "For a file with dates like 01/02/24. Unset: as its other dates show."
+    )
+    decimal: Literal["point", "comma"] | None = setting(
+        None, "A file's decimal mark. Unset: as its numbers show."
+    )
+    repeated_hour: Literal["first", "second"] | None = setting(
+        None, "For a file's local time that came twice, where the order of rows does not tell."
+    )
+    encoding: str | None = setting(None, "A file's code page, such as `cp1251`. Unset: Unicode or `cp1252`.")
+    sheet: str | None = setting(None, "The sheet of an xlsx file. Unset: the first that has the columns.")
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError('should be an encoding such as "cp1251"') from None
+        return name
 
     @field_validator("timezone")
     @classmethod

@@ -1,17 +1,22 @@
 """Lines of text from a file, a growing file or standard input, however they were saved."""
 
 import codecs
+import contextlib
+import functools
 import gzip
 import io
 import os
 import select
+import shutil
+import stat
 import sys
+import tempfile
 import threading
 import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from driftline.errors import InputError
 
@@ -35,12 +40,9 @@ def encoding_of(start: bytes) -> str:
 class _RawSource(io.RawIOBase):
     """Bytes from a descriptor. When following, the end comes only once the file is replaced."""
 
-    def __init__(self, name: str, follow: bool) -> None:
-        self._path, self._follow = Path(name), follow and name != STANDARD_INPUT
-        self._file = io.FileIO(os.dup(sys.stdin.fileno()) if name == STANDARD_INPUT else name)
-        self.size, self.position = os.fstat(self._file.fileno()).st_size, 0
-        self.drained_at, self._mid_line = 0.0, False
-        self.cancelled = threading.Event()
+    def __init__(self, file: io.FileIO, followed: Path | None, cancelled: threading.Event) -> None:
+        self._file, self._followed, self.cancelled = file, followed, cancelled
+        self.position, self.drained_at, self._mid_line = 0, 0.0, False
 
     def readable(self) -> bool:
         return True
@@ -53,7 +55,7 @@ class _RawSource(io.RawIOBase):
                     return 0
                 buffer = memoryview(buffer)[:1]
             # Looking before the read means that nothing written just before a rotation is missed.
-            last_read = not self._follow or self._replaced()
+            last_read = not self._followed or self._replaced(self._followed)
             looked_at = time.time()
             if select.select([self._file], [], [], POLL_SECONDS)[0]:
                 count = self._file.readinto(buffer) or 0
@@ -66,9 +68,9 @@ class _RawSource(io.RawIOBase):
             if self.cancelled.is_set() and self._mid_line:
                 raise OSError("reading was cancelled")
 
-    def _replaced(self) -> bool:
+    def _replaced(self, path: Path) -> bool:
         try:
-            now = self._path.stat()
+            now = path.stat()
         except FileNotFoundError:
             return False
         return not os.path.samestat(now, os.fstat(self._file.fileno())) or now.st_size < self.position
@@ -79,12 +81,22 @@ class _RawSource(io.RawIOBase):
 
 
 class TextSource:
-    def __init__(self, name: str, follow: bool = False) -> None:
+    def __init__(self, name: str, follow: bool = False, wait: bool = True) -> None:
+        """Without `wait`, a followed file gives the same rows, but only those that it has now."""
         self.name = "standard input" if name == STANDARD_INPUT else name
         try:
-            self._raw = _RawSource(name, follow)
+            self._file = io.FileIO(os.dup(sys.stdin.fileno()) if name == STANDARD_INPUT else name)
         except OSError as error:
             raise InputError(f"cannot read {name}: {error.strerror}") from None
+        status = os.fstat(self._file.fileno())
+        self.size, self.is_followed = status.st_size, follow and name != STANDARD_INPUT
+        # A whole file has an end, and can be read again from its start.
+        self.is_whole = stat.S_ISREG(status.st_mode) and not self.is_followed and self._file.tell() == 0
+        followed = Path(name) if self.is_followed and wait else None
+        self._raw = _RawSource(self._file, followed, threading.Event())
+        self._closers = [self._raw]  # each closes its file when this source is dropped
+        self._stream: Any = None
+        self._progress: float | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -97,29 +109,59 @@ class TextSource:
         self._raw.cancelled.set()
 
     @property
-    def size(self) -> int:
-        return self._raw.size
-
-    @property
     def bytes_read(self) -> int:
-        return self._raw.position
+        return self._raw.position if self._progress is None else round(self.size * min(self._progress, 1))
+
+    def report_progress(self, fraction: float) -> None:
+        """For a reader that gives its rows only after it has taken all the bytes."""
+        self._progress = fraction
 
     @property
     def drained_at(self) -> float:
         """The last time that a live source had nothing more to give."""
         return self._raw.drained_at
 
-    def lines(self, longest: int = LONGEST_LINE) -> Iterator[str]:
-        """Each line with its ending. Bytes that do not decode survive as surrogate escapes."""
-        try:
-            with io.BufferedReader(self._raw) as buffered:
-                stream: Any = (
-                    gzip.GzipFile(fileobj=buffered) if buffered.peek(2)[:2] == b"\x1f\x8b" else buffered
+    def first_bytes(self) -> bytes:
+        """Up to four, after any gzip is undone. They are not consumed."""
+        with self._explaining_errors():
+            if self._stream is None:
+                if self.is_whole:
+                    self._file.seek(0)
+                    self._raw = _RawSource(io.FileIO(os.dup(self._file.fileno())), None, self._raw.cancelled)
+                self._stream = io.BufferedReader(
+                    self._raw, 2**16 if self.is_whole else io.DEFAULT_BUFFER_SIZE
                 )
-                encoding = encoding_of(stream.peek(4)[:4])
-                errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
-                text = io.TextIOWrapper(stream, encoding, errors, newline="")
-                while line := text.readline(longest):
-                    yield line
-        except (OSError, EOFError, zlib.error) as error:
+                if self._stream.peek(2)[:2] == b"\x1f\x8b":
+                    self._stream = gzip.GzipFile(fileobj=self._stream)
+            return bytes(self._stream.peek(4)[:4])
+
+    def lines(self, longest: int = LONGEST_LINE, encoding: str | None = None) -> Iterator[str]:
+        """Each line with its ending. Bytes that do not decode survive as surrogate escapes."""
+        marked = encoding_of(self.first_bytes())
+        encoding = encoding if encoding and marked == "utf-8" else marked
+        errors = "replace" if marked.startswith(("utf-16", "utf-32")) else "surrogateescape"
+        stream, self._stream = self._stream, None
+        with self._explaining_errors(), io.TextIOWrapper(stream, encoding, errors, newline="") as text:
+            yield from iter(functools.partial(text.readline, longest), "")
+
+    def seekable(self) -> IO[bytes]:
+        """The content, for formats that keep their index at the end."""
+        if self.is_followed:
+            raise InputError(f"{self.name} is not text, so it cannot be followed")
+        self.first_bytes()
+        stream, self._stream = self._stream, None
+        with self._explaining_errors(), stream:
+            if self.is_whole and not isinstance(stream, gzip.GzipFile):
+                self._file.seek(0)
+                return self._file
+            copy = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+            shutil.copyfileobj(stream, copy)
+            self._closers.append(_RawSource(copy, None, self._raw.cancelled))
+            return copy
+
+    @contextlib.contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, EOFError, UnicodeError, zlib.error) as error:
             raise InputError(f"cannot read {self.name}: {error}") from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from driftline.numerics.jit import Array
 
-TimeUnit = Literal["auto", "s", "ms", "us", "ns", "year"]
+TimeUnit = Literal["auto", "s", "ms", "us", "ns", "year", "spreadsheet"]
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
@@ -66,6 +66,8 @@ def _parse_number(number: float, zone: tzinfo, unit: str) -> int:
             raise ValueError("is not a year")
         start, end = (parse_time(datetime(int(number) + i, 1, 1), zone) for i in (0, 1))
         return start + round((end - start) * (number % 1))
+    if unit == "spreadsheet":  # days, saved with too few digits to give fractions of a second
+        return parse_time(datetime(1899, 12, 30) + timedelta(seconds=round(number * 86_400)), zone)
     if unit == "auto":
         unit = next((name for name, bound in AUTO_UNIT_BOUNDS.items() if abs(number) < bound), "ns")
     return round(number * (NANOSECONDS[unit] // 1000)) if unit != "ns" else int(number) // 1000

@@ -15,6 +15,7 @@ from driftline.declare import Model, Rule
 from driftline.errors import ConfigError
 from driftline.formats.decode import check_input_names
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, InputFormat
+from driftline.formats.tables import stated_parameters
 from driftline.formats.text import encoding_of
 from driftline.loopback import is_loopback
 from driftline.models import model_class
@@ -139,8 +140,9 @@ def reading_config(path: Path) -> Iterator[dict[str, Any]]:
         yield tomllib.loads("\n".join(text.replace("\r\n", "\n").split("\r")))
     except OSError as error:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
-    except UnicodeError as error:
-        raise ConfigError(f"{path}: save it as UTF-8 ({error})") from None
+    except UnicodeDecodeError as error:
+        line = len(error.object[: error.start + 1].splitlines())
+        raise ConfigError(f"{path}, line {line}: this is not UTF-8; save the file as UTF-8") from None
     except (tomllib.TOMLDecodeError, ConfigError) as error:
         raise ConfigError("\n".join(f"{path}: {line}" for line in str(error).splitlines())) from None
 
@@ -207,7 +209,10 @@ def _plan(
         kind = model_class(config.model)
         connector = _connector_class(name)
     stored = folder / config.params_file if config.params_file else None
-    model, by_key = load_model(kind, config.params, stored, f"{where}.params", folder)
+    # A followed file may be replaced by one in another unit, so its readings are converted instead.
+    whole_file = name == "local" and not (config.follow or stored)
+    stated = stated_parameters(str(folder / config.input), config.fields, kind) if whole_file else {}
+    model, by_key = load_model(kind, stated | config.params, stored, f"{where}.params", folder)
     with _prefixed(f"{where}: "):
         model.kernel()  # finds a user's function that cannot be compiled
     check_input_names(model, config, f"{where}: ")
