@@ -7,7 +7,9 @@ from driftline.formats.records import Problem
 from driftline.models.glucose import MG_PER_UNIT
 
 READINGS = {"sgv": "glucose", "mbg": "fingerstick"}  # a type's field, and the input that it fills
-LOW, HIGH = 39, 401  # a sensor's values for out of range; below LOW they are its error codes
+LOW, HIGH = 39, 401  # a sensor's values for out of range
+# Nightscout takes all below LOW for error codes, but some uploaders send true lows there.
+LAST_ERROR_CODE = 12
 TIMES = ("date", "dateString")  # milliseconds since 1970, and ISO 8601
 SIGNS = frozenset({"type", *READINGS})  # an entry has at least one of these fields
 
@@ -32,10 +34,10 @@ def observation(entry: dict[str, Any], unit: str = "mg/dL") -> dict[str, Any] | 
         return Problem("bad_value", f"{kind} should be a number of mg/dL, not {reprlib.repr(value)}")
     reading: float | str = value / MG_PER_UNIT[unit]
     if kind == "sgv":
-        if value < LOW:
+        if value <= LAST_ERROR_CODE or (value < LOW and value % 1):
             what = "is too small for mg/dL" if value % 1 else "is a sensor error code, not a reading"
             return Problem("bad_value", f"sgv {value:g} {what}")
-        reading = "Low" if value == LOW else "High" if value == HIGH else reading
+        reading = "Low" if value <= LOW else "High" if value == HIGH else reading
     time = next((entry[name] for name in TIMES if entry.get(name) not in (None, "")), None)
     return {"time": _number(time), READINGS[kind]: reading}
 
