@@ -42,16 +42,17 @@ def installed(tmp_path_factory):
 @pytest.fixture
 def elsewhere(installed, tmp_path, monkeypatch):
     """`driftline` is now the wheel's script. -S leaves out the .pth file that points at the checkout."""
+    cache = cache_folder()  # before the environment changes
     borrowed = dict.fromkeys(sysconfig.get_path(name) for name in ("purelib", "platlib"))
     monkeypatch.setattr(commands, "COMMAND", [sys.executable, "-S", str(installed / "bin/driftline")])
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(installed), *borrowed]))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "kernels"))
     monkeypatch.chdir(tmp_path)
     # numba files compiled code by its source's path, so lend the checkout's under the wheel's.
-    (lent := tmp_path / "kernels" / cache_folder().name).mkdir(parents=True)
+    (lent := tmp_path / "kernels" / cache.name).mkdir(parents=True)
     subfolder = UserProvidedCacheLocator.get_suitable_cache_subpath
     for source in PACKAGES[0].rglob("__init__.py"):
-        if (compiled := cache_folder() / subfolder(source)).is_dir():
+        if (compiled := cache / subfolder(source)).is_dir():
             (lent / subfolder(installed / source.relative_to(PACKAGES[0].parent))).symlink_to(compiled)
     (tmp_path / "feed.csv").write_text("value\n3\n")
     return tmp_path
