@@ -77,9 +77,9 @@ class Run:
                     self._tick(horizon)
                 if self._pending:
                     self._commit()
+                self._host.behind(0, waiting)
                 for post, (_, refusals) in zip(posts, done, strict=True):
                     post.outcome.set_result(refusals)
-                self._host.behind(0, waiting)
 
     def _read_files(self) -> None:
         self._host.ready = True
