@@ -107,3 +107,11 @@ def test_a_repeated_hour_is_placed_by_the_zone_or_else_announced(tmp_path, caplo
     assert not caplog.text
     decoded(tmp_path, content, "glucose")
     assert "line 4" in caplog.text and "--timezone" in caplog.text
+
+
+@pytest.mark.parametrize(("day", "announced"), [("2023-11-05", True), ("2023-11-06", False)])
+def test_an_hour_that_the_export_has_already_shuffled_is_announced(tmp_path, caplog, day, announced):
+    content = "Date,Time,Sensor Glucose (mg/dL)\n"
+    content += "".join(f"{day},{clock},100\n" for clock in ["00:55", "01:00", "01:00", "01:05", "01:05"])
+    assert len(decoded(tmp_path, content, "glucose")[0]) == 5
+    assert ("--timezone" in caplog.text) == announced

@@ -86,6 +86,7 @@ def test_every_form_gives_the_clean_rows(tmp_path, form):
         ("year,quarter", "1959.0,3.0", "1959-07-01T00:00"),
         ("year,month,day", "2024,Feb,3", "2024-02-03T00:00"),
         ("", "2024-02-01", "2024-02-01T00:00"),
+        ("date,time", "2024-02-01,0930", "2024-02-01T09:30"),
         ("month", "3", None),
     ],
 )
@@ -173,6 +174,12 @@ def test_bad_items_of_an_array_have_their_lines(tmp_path):
     assert ([row[2] for row in good], [line for line, _ in bad]) == ([1, 2], [3, 6])
     with pytest.raises(InputError, match="line 2: not valid JSON"):
         decoded(tmp_path, '[{"value": 1},\n{"value" 2}]')
+
+
+def test_json_lines_take_paths_and_nan_as_messages_do(tmp_path):
+    content = '{"at": {"id": "a"}, "bids": [2, 3]}\n{"at": {"id": "b"}, "bids": [4], "spare": NaN}'
+    good, bad = decoded(tmp_path, content, key="at.id", map={"value": "bids.0"})
+    assert (good, bad) == ([("a", None, 2), ("b", None, 4)], [])
 
 
 def test_only_keys_that_run_backwards_are_reversed(tmp_path):

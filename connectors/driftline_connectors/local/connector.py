@@ -36,6 +36,8 @@ class LocalConnector(Connector):
         for setting in ("follow", *FILE_SETTINGS):
             if self.takes_posts and getattr(self.plan.config, setting):
                 raise ConfigError(f'{setting}: applies to files, not to posts; a file named http is "./http"')
+        if self.plan.config.each and not self.takes_posts:
+            raise ConfigError("each: applies to messages, not to files")
         source = located(self.plan, self.plan.config.input)
         files = [source, located(self.plan, self.plan.settings.state), *output_files(self.plan)]
         paths = [Path(name).resolve() for name in files if name != STANDARD_INPUT]

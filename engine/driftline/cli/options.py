@@ -49,9 +49,7 @@ def _typed(text: str) -> Any:
 
 
 def _flag(metavar: str, help: str, kind: Any = str) -> Any:
-    return Annotated[
-        kind | None, typer.Option(metavar=metavar, help=help, rich_help_panel="Reading the file")
-    ]
+    return Annotated[kind | None, typer.Option(metavar=metavar, help=help)]
 
 
 FILE_FLAGS = {

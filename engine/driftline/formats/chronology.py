@@ -133,14 +133,17 @@ class Chronology:
 
     def _noting_clock_changes(self, rows: Iterator[Raw]) -> Iterator[Raw]:
         """Sorting an export would otherwise shuffle two passes through an hour together, unremarked."""
-        before = None
+        before, usual = None, timedelta(0)
         for row in rows:
-            if isinstance(row[1], str) and not row[1].endswith("Z") and "glucose" in row[2]:
-                now = self._position(row[1])
-                if before and now and HOUR / 2 < before - now <= HOUR:
-                    text = f"the time steps back, so readings overlap; if the clocks changed, {WHICH_ZONE}"
-                    self._reading.note(row[3], text)
-                before = now
+            is_local = isinstance(row[1], str) and not row[1].endswith("Z") and "glucose" in row[2]
+            if is_local and (now := self._position(row[1])):
+                gap, before = now - (before or now), now
+                # Some exports come already shuffled. Their readings then crowd, early on a Sunday.
+                moment = NAIVE_EPOCH + now
+                crowded = usual and gap <= usual / 2 and moment.isoweekday() == 7 and moment.hour < 4
+                if crowded or HOUR / 2 < -gap <= HOUR:
+                    self._reading.note(row[3], f"readings overlap here; if the clocks changed, {WHICH_ZONE}")
+                usual = min(usual or gap, gap) if HOUR / 14 < gap < HOUR / 3 else usual
             yield row
 
 

@@ -46,8 +46,10 @@ NUMBERED_DATES = {
 
 def date_with_clock(day: Any, clock: Any) -> Any:
     """Two columns as one time, if the second holds only the time of day."""
-    if isinstance(clock, str) and day and (not clock.strip() or CLOCK.match(clock.strip().lower())):
-        return f"{str(day).strip().removesuffix('T00:00:00')} {clock.strip()}"
+    text = "" if clock is None else str(clock).strip()
+    # A few digits, as in 0930, must not pass for seconds since 1970.
+    if day and (not text or CLOCK.match(text.lower()) or (text.isdigit() and len(text) <= 6)):
+        return f"{str(day).strip().removesuffix('T00:00:00')} {text}"
     return clock
 
 
@@ -110,6 +112,8 @@ class Dates:
         if not self._calendar:
             whole = len(digits) < 25 and digits.lstrip("+-").isdigit()
             return int(digits) if whole else float(cell.replace(",", "."))
+        if not digits.isdigit():
+            return cell
         if len(digits) == 6:
             return f"{digits[:4]}-{digits[4:]}"
         return f"{digits[:8]}T{digits[8:]}" if len(digits) > 8 else digits.zfill(4)

@@ -14,10 +14,12 @@ from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, find_columns, find
 from driftline.formats.decode import parse_message
 from driftline.formats.records import CONTROL_FIELD, Problem
 from driftline.formats.selection import Selection
+from driftline.formats.unpack import ABSENT, find
 
 PIECE = 2**16  # characters parsed at a time
 PYTHON_NAN = re.compile(r'(?<=":)\s*NaN\b')
 NOT_UTF8 = Problem("undecodable", f"the text is not UTF-8; {NAME_IT}")
+BY_COLUMN = Problem("bad_time", 'the time is not one value; save an object per row, as orient="records" does')
 
 Message = tuple[int, bytes, dict[str, Any] | Problem]  # line number, original, content
 
@@ -32,13 +34,10 @@ def line_messages(lines: Iterator[Line], limit: int) -> Iterator[Message]:
                     continue
             except (msgspec.DecodeError, ValueError):
                 pass
-        if text.isascii():
-            if not text.isspace():
-                yield number, original, parse_message(original, "json", limit)
-        elif UNDECODED.search(text):
+        if not text.isascii() and UNDECODED.search(text):
             yield number, original, NOT_UTF8
-        else:
-            yield number, original, parse_message(text.strip().encode(), "json", limit)
+        elif text := text.strip():
+            yield number, original, parse_message(PYTHON_NAN.sub("null", text).encode(), "json", limit)
 
 
 def document_messages(lines: Iterator[Line], name: str) -> Iterator[Message]:
@@ -103,7 +102,10 @@ def message_rows(messages: Iterator[Message], reading: Reading) -> Iterator[Raw]
     fields, takes_entries = reading.fields, reading.takes_exports
     layouts: dict[tuple[str, ...], Selection | Problem] = {}
     keyed, timed = bool(fields.key), bool(fields.time)
+    paths = [name for name in (fields.key, fields.time, *fields.map.values()) if name and "." in name]
     for line, original, message in messages:
+        if paths and not isinstance(message, Problem):
+            message |= {path: cell for path in paths if (cell := find(message, path)) is not ABSENT}
         if isinstance(message, Problem):
             yield None, None, message, line, original
         elif CONTROL_FIELD in message:
@@ -122,6 +124,9 @@ def message_rows(messages: Iterator[Message], reading: Reading) -> Iterator[Raw]
                 yield None, None, layout, line, original
                 continue
             key, time, values = layout.pick(list(message.values()))
+            if type(time) in (list, dict):
+                yield None, None, BY_COLUMN, line, original
+                continue
             keyed, timed = keyed or layout.has_key, timed or time is not UNTIMED
             key = None if keyed and not layout.has_key else key
             yield key, None if timed and time is UNTIMED else time, values, line, original

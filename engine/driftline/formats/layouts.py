@@ -18,7 +18,7 @@ from driftline.formats.text import LONGEST_LINE
 
 XLSX, PARQUET, OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
 BEFORE_CONTENT = re.compile(r"\s*($|```|//)")
-DOCUMENT = re.compile(r"\s*(\[\s*([{\]]|$)|\{\s*$)")
+DOCUMENT = re.compile(r"\s*(\[\s*([{\[\]\d]|$)|\{\s*$)")
 WRAPPED_ROWS = re.compile(r"\s*\{.*?\[\s*(\{|$)")
 
 
