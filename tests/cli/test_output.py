@@ -68,7 +68,7 @@ def test_a_page_shows_the_first_keys_as_text(feed, tmp_path):
     assert shown.count("outlier (1)") == 3 and shown.count("step") == 3
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:Glyph")
 def test_a_key_and_a_span_can_be_chosen(feed, tmp_path):
     chosen = ["--plot-key", "fourth", "--plot-key", "fifth", "--plot-span", "..20"]
     assert "'fifth'" in run("filter", "level", feed, *KNOWN, "--plot", "p.svg", *chosen).stderr

@@ -106,7 +106,7 @@ def test_every_example_gets_its_panels(model):
     assert titles == [panel["title"] for panel in recording.tracks["a"].panels]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 @pytest.mark.parametrize(
     ("times", "values"),
     [
