@@ -106,7 +106,7 @@ class Unpacker:
         content = parse_value(value, self._wire, self._limit)
         if isinstance(content, Problem):
             return [_Part(key, content, original)]
-        if type(content) is dict and CONTROL_FIELD in content:
+        if isinstance(content, dict) and CONTROL_FIELD in content:
             return [_Part(key, self._command(content), original)]
         if type(content) is dict and not self._fields.each:
             flat = self._flattened((content,), stamp)
