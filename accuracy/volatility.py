@@ -11,18 +11,22 @@ from driftline import Filter
 
 SKIPPED_RETURNS = 500
 SEEDS = range(10)
-CHOICES = ({}, {"filter": "auxiliary"}, {"learning": "storvik"}, {"leverage": False})
+LEARNERS = ({"learning": name, "particles": 512} for name in ("storvik", "particle_learning", "em"))
+CHOICES = [("volatility", choice) for choice in ({}, {"filter": "auxiliary"}, *LEARNERS, {"leverage": False})]
+CHOICES += [("jump_volatility", {})]
 
 prices = pd.read_csv(Path(sys.argv[1], "markets/sp500_daily.csv"))
-print("| Settings | Mean `loglik` | Range over seeds | `forecast_q01` breached |\n| --- | --- | --- | --- |")
-for choice in CHOICES:
-    runs = [Filter("volatility", **choice, seed=seed).run(prices, map={"price": "close"}) for seed in SEEDS]
+print("| Model | Mean `loglik` | Range over seeds | `forecast_q01` breached |\n| --- | --- | --- | --- |")
+for name, choice in CHOICES:
+    runs = [Filter(name, **choice, seed=seed).run(prices, map={"price": "close"}) for seed in SEEDS]
     scores = [run["loglik"][SKIPPED_RETURNS + 1 :].mean() for run in runs]
-    breached = np.mean(
-        runs[0]["log_return"][SKIPPED_RETURNS + 1 :] < runs[0]["forecast_q01"][SKIPPED_RETURNS:-1]
-    )
-    label = ", ".join(f"`{name}={str(value).lower()}`" for name, value in choice.items()) or "Defaults"
-    print(f"| {label} | {scores[0]:.4f} | {min(scores):.4f} to {max(scores):.4f} | {breached:.2%} |")
+    breached = [
+        np.mean(run["log_return"][SKIPPED_RETURNS + 1 :] < run["forecast_q01"][SKIPPED_RETURNS:-1])
+        for run in runs
+    ]
+    label = " ".join([name, *(f"{setting}={str(value).lower()}" for setting, value in choice.items())])
+    spans = f"{min(scores):.4f} to {max(scores):.4f} | {min(breached):.2%} to {max(breached):.2%}"
+    print(f"| `{label}` | {scores[0]:.4f} | {spans} |")
 
 percent = 100 * np.diff(np.log(prices.close))
 for label, asymmetry in (("GARCH-t", 0), ("GJR-GARCH-t", 1)):
