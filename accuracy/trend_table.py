@@ -37,7 +37,7 @@ def whole_series(series: np.ndarray, **settings: object) -> np.ndarray:
     padded = np.pad(series, ((0, 0), (0, n - 1)), constant_values=np.nan)
     table = {"key": np.repeat(np.arange(m).astype(str), 2 * n - 1), "value": padded.ravel()}
     run = Filter("trend", threads=1, lag=n - 1, **THESIS, **settings).run(table)
-    return run["revised"].reshape(m, -1)[:, n - 1 :]
+    return run["delayed_trend"].reshape(m, -1)[:, n - 1 :]
 
 
 def convex(series: np.ndarray, order: int, weight: float) -> np.ndarray:

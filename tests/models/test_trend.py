@@ -86,7 +86,7 @@ def test_elapsed_time_drives_the_trend():
     run = Filter("trend", step="1m", change_rate=1e-4).run(table)
     assert run["slope"][-1] == pytest.approx(3, abs=0.01)
     assert not run.alerts
-    np.testing.assert_array_equal(run["revised_time"][10:], run["time"][:-10])
+    np.testing.assert_array_equal(run["delayed_time"][10:], run["time"][:-10])
 
 
 def test_silence_is_not_a_change():
@@ -97,7 +97,9 @@ def test_silence_is_not_a_change():
 def test_hindsight_improves_the_estimate():
     truth = 3.0 * (np.arange(1000) // 50 % 2)
     run = Filter("trend").run(truth + noise(steps=1000))
-    assert np.mean((run["revised"][10:] - truth[:-10]) ** 2) < 0.6 * np.mean((run["trend"] - truth) ** 2)
+    assert np.mean((run["delayed_trend"][10:] - truth[:-10]) ** 2) < 0.6 * np.mean(
+        (run["trend"] - truth) ** 2
+    )
 
 
 def test_a_coefficient_is_tracked_beside_an_intercept():

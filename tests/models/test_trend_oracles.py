@@ -67,7 +67,7 @@ def test_spike_and_slab_agrees_with_enumeration(method, noise_sd, regressed):
     )
     evidence, mean, sd = enumerated(y, x, unscored, noise_sd)
     before, _, _ = enumerated(y[:-1], x[:-1] if regressed else None, unscored, noise_sd)
-    found = [run[name][-1] for name in ("loglik", "trend", "trend_sd", "revised", "revised_sd")]
+    found = [run[name][-1] for name in ("loglik", "trend", "trend_sd", "delayed_trend", "delayed_trend_sd")]
     expected = [evidence - before, mean[-1], sd[-1], mean[-1 - LAG], sd[-1 - LAG]]
     assert found == pytest.approx(expected, abs=0.08 if method == "mixture_kalman" else 1e-3)
 
@@ -87,5 +87,5 @@ def test_l1_agrees_with_a_convex_solver(steps, regressed):
         {"regressor": np.append(x, [1] * 10)} if regressed else {}
     )
     run = Filter("trend", **settings).run(table)
-    np.testing.assert_allclose(run["revised"][-11:], fit.value[-11:], atol=0.04)
+    np.testing.assert_allclose(run["delayed_trend"][-11:], fit.value[-11:], atol=0.04)
     assert run["trend"][steps - 1] == pytest.approx(fit.value[-1], abs=0.04)

@@ -50,7 +50,9 @@ class Trend(Model):
     method: Literal["fearnhead_clifford", "top_k", "mixture_kalman", "l1"] = setting(
         "fearnhead_clifford", "How spike-and-slab paths are chosen to be kept; or `l1`, the Laplace prior."
     )
-    lag: int = setting(10, "How far `revised` trails the newest observation.", "observations", ge=0, le=1000)
+    lag: int = setting(
+        10, "How far `delayed_trend` trails the newest observation.", "observations", ge=0, le=1000
+    )
     change_rate: float = setting(0.004, "The prior probability of a change.", "per step", ge=1e-12, le=0.5)
     change_size: float | None = setting(
         None,
@@ -101,9 +103,9 @@ class Trend(Model):
             Output("p_change", "The probability of a recent change that had not been announced."),
             Output("change", "1 when a change is announced, otherwise 0."),
             Output("change_time", "The first reading after the last change announced.", is_time=True),
-            Output("revised", "The trend `lag` observations ago, in hindsight.", "value"),
-            Output("revised_sd", "Its standard deviation.", "value"),
-            Output("revised_time", "The time of that observation.", is_time=True),
+            Output("delayed_trend", "The trend `lag` observations ago, in hindsight.", "value"),
+            Output("delayed_trend_sd", "Its standard deviation.", "value"),
+            Output("delayed_time", "The time of that observation.", is_time=True),
             Output("noise_sd", "The standard deviation of fresh noise, as given or learned.", "value"),
             RESIDUAL,
         )

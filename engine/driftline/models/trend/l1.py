@@ -35,5 +35,5 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.trend, out.slope = newest.fit, window.end[min(1, len(window.end) - 1)] * (len(window.end) > 1)
         out.trend_sd = newest.sd if seen else out.trend_sd
         if past >= 0:
-            out.revised, out.revised_sd = window.rows[past].fit, window.rows[past].sd
+            out.delayed_trend, out.delayed_trend_sd = window.rows[past].fit, window.rows[past].sd
     return OK

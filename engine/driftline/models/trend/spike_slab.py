@@ -144,8 +144,11 @@ def _publish(c: Record, state: Record, work: Record, cue: Record, out: Record) -
     if known:
         out.trend_sd, out.noise_sd = math.sqrt(variance), stream.noise
     if stream.slot >= len(state.times):
-        out.revised, out.revised_sd = revised, math.sqrt(max(revised_var, 0.0)) if known else math.nan
-        out.revised_time = state.times[oldest]
+        out.delayed_trend, out.delayed_trend_sd = (
+            revised,
+            math.sqrt(max(revised_var, 0.0)) if known else math.nan,
+        )
+        out.delayed_time = state.times[oldest]
 
 
 @kernel
