@@ -68,8 +68,8 @@ class Kernel:
         step(constants, state, work, reading, tick, out) -> OK, BROKEN or a refusal
 
     `constants` is shared by all keys and made from the values given here. `state` belongs to one
-    key, starts as zeros, and is all that a snapshot keeps. `work` is scratch that holds nothing
-    between steps. Both are declared as numpy fields: `{"mean": ("f8", (2,))}`. `reading` has a
+    key, starts as zeros, and is all that a snapshot keeps. `work` is scratch that no result may
+    depend on between steps. Both are declared as numpy fields: `{"mean": ("f8", (2,))}`. `reading` has a
     field per input, and `out` has `loglik` and a field per output.
     """
 

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.numerics.jit import Array, compile_entry, digest, source_digest
+from driftline.numerics.jit import Array, compile_entry, digest, inline_kernel, source_digest
+from driftline.numerics.layout import as_numbers
+from driftline.numerics.matrices import fill
 
 NO_TIME = -(2**63)
 
@@ -24,7 +26,7 @@ HEAD = np.dtype(
     align=True,
 )
 # What it reports for each observation: the key's counts as they stood when it arrived.
-REPORT = np.dtype([("status", "i8"), ("step", "i8"), ("scored", "i8"), ("repeated", "?")], align=True)
+REPORT = np.dtype([("step", "i8"), ("scored", "i4"), ("status", "i2"), ("repeated", "?")], align=True)
 
 
 class Tick(NamedTuple):
@@ -35,6 +37,16 @@ class Tick(NamedTuple):
     dt: float  # steps since the previous one; never negative
     time: float  # microseconds since 1970; or `step`, if the observation has no time
     stream: int  # with `step`, the source of all random numbers
+
+
+@inline_kernel
+def _unset_infinite(numbers: Array) -> None:
+    found = False
+    for j in range(len(numbers)):
+        found |= abs(numbers[j]) == math.inf
+    if found:  # so seldom that looking first is the quicker way
+        for j in range(len(numbers)):
+            numbers[j] = numbers[j] if math.isfinite(numbers[j]) else math.nan
 
 
 @functools.cache
@@ -58,13 +70,17 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
         """Run observation i on key rows[i], for each i in order.
 
         heads, states: (keys,). rows, times, readings, outs, reports: (batch,). work: (1,).
+        What `step` leaves unset or infinite in its `out` becomes NaN.
         constants[0] is the pipeline's, and constants[row + 1] a key's `own`, if it has any.
         """
-        for i in order:
-            row, time, report = rows[i], times[i], reports[i]
+        for position in order:
+            i = np.uint64(position)  # spares every lookup its check for a negative index
+            row, time, report = np.uint64(rows[i]), times[i], reports[i]
             head = heads[row]
-            report.step, report.scored = head.steps, head.scored
-            dt = 1.0
+            report.step, report.scored = head.steps, min(head.scored, 2**31 - 1)
+            report.repeated, dt = False, 1.0
+            numbers = as_numbers(outs[i])
+            fill(numbers, math.nan)
             if time != NO_TIME and head.time != NO_TIME:
                 report.repeated = time == head.time
                 if time < head.time or (report.repeated and refuse_duplicates):
@@ -75,8 +91,9 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
             tick = Tick(
                 not head.started, head.steps, dt, float(head.steps if time == NO_TIME else time), head.stream
             )
-            own = constants[row + 1 if head.own else 0]
+            own = constants[rows[i] + 1] if head.own else constants[0]
             report.status = step(own, states[row], work[0], readings[i], tick, outs[i])
+            _unset_infinite(numbers)
             if report.status > OK:
                 continue
             head.steps += 1
@@ -84,12 +101,12 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
             head.started = report.status != BROKEN
             head.scored = head.scored + math.isfinite(outs[i].loglik) if head.started else 0
             if not head.started:
-                raw = states[row : row + 1].view(np.uint8)
+                raw = states[rows[i] : rows[i] + 1].view(np.uint8)
                 for byte in range(len(raw)):
                     raw[byte] = 0
 
     identity = digest(step_digest(step), [str(t) for t in layouts])
-    return compile_entry(advance, f"advance_{identity}")
+    return compile_entry(advance, f"advance_{identity}", distinct_arrays=True)
 
 
 def step_digest(step: Callable[..., Any]) -> str:

@@ -55,13 +55,17 @@ def chi_square_as_normal(statistic: float, dof: int) -> float:
 
 @kernel
 def deviate_with_tail(log_tail: float) -> float:
-    """The z ≥ 0 with log P(|Z| > z) = log_tail, by Newton's method from above."""
-    z = math.sqrt(max(-2 * log_tail, 0.0))
+    """The z ≥ 0 with log P(|Z| > z) = log_tail, by Newton's method from Hastings' (1955) approximation."""
+    t = math.sqrt(2 * (math.log(2) - min(log_tail, 0.0)))
+    z = max(
+        t - (2.515517 + t * (0.802853 + t * 0.010328)) / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308))),
+        0.0,
+    )
     for _ in range(8):
         log_now = log_two_tails(z)
         move = (log_now - log_tail) / (2 * math.exp(normal_logpdf(z, 1.0) - log_now))
         z = max(z + move, 0.0)
-        if abs(move) < 1e-4:
+        if abs(move) < 5e-4:
             break
     return z
 

@@ -16,9 +16,10 @@ import numba
 import numpy as np
 import platformdirs
 from numba.core import caching
+from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
-from driftline.numerics.linking import EntryCompiler, KernelCompiler
+from driftline.numerics.linking import DistinctEntryCompiler, EntryCompiler, KernelCompiler
 
 # Kernels take numpy records, whose fields no static type describes.
 Record = Any
@@ -99,8 +100,10 @@ class _Cache(caching.FunctionCache):
     _impl_class = _Storage
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that compiling needs, which is a third of our start-up.
+        rtsys.initialize(context)
         try:
-            return super().load_overload(signature, context)
+            return self._load_overload(signature, context)
         except OSError:
             return None
 
@@ -113,13 +116,16 @@ class _Cache(caching.FunctionCache):
             warnings.warn(why, UnsavedKernelWarning, stacklevel=1)
 
 
-def compile_entry(function: Callable[..., Any], name: str) -> Any:
+def compile_entry(function: Callable[..., Any], name: str, distinct_arrays: bool = False) -> Any:
     """Wrap `function` for calls from Python: compiled on first use, cached on disk, free of the GIL.
 
     `name` must differ between closures of one function, since it names the code in the cache.
+    `distinct_arrays` promises that no argument overlaps another, so that values can stay in registers.
     """
     function.__qualname__ = name
-    entry = numba.njit(nogil=True, pipeline_class=EntryCompiler, **OPTIONS)(function)
+    entry = numba.njit(
+        nogil=True, pipeline_class=DistinctEntryCompiler if distinct_arrays else EntryCompiler, **OPTIONS
+    )(function)
     if folder := cache_folder():
         config: Any = numba.config
         previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)

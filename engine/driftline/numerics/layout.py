@@ -8,6 +8,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
 from driftline.numerics.jit import Array
 
@@ -39,3 +41,18 @@ def record_holding(values: Mapping[str, Any]) -> Array:
     for name, array in arrays.items():
         record[name][0] = array
     return record
+
+
+@intrinsic
+def as_numbers(_: Any, record: Any) -> Any:
+    """For kernels: a record of float64 fields as one vector, whose length the compiler knows."""
+    vector = types.Array(types.float64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, index = context.make_array(vector)(context, builder), context.get_value_type(types.intp)
+        data = builder.bitcast(arguments[0], array.data.type)
+        shape, strides = [index(record.size // 8)], [index(8)]
+        context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
+        return array._getvalue()
+
+    return vector(record), generate

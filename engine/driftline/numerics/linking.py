@@ -74,3 +74,9 @@ class EntryCompiler(KernelCompiler):
         finally:
             if collecting:
                 gc.enable()
+
+
+class DistinctEntryCompiler(EntryCompiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags.noalias = True
+        return super().compile_extra(function)

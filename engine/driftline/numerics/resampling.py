@@ -4,6 +4,8 @@ Each scheme takes weights (n,) that sum to about 1 and one uniform draw, and wri
 in order, with n·w copies of a particle on average. Those that need more draws seed them with that one.
 """
 
+import numpy as np
+
 from driftline.numerics.jit import Array, kernel
 from driftline.numerics.random import uniform
 
@@ -12,19 +14,23 @@ from driftline.numerics.random import uniform
 def systematic(weights: Array, offset: float, ancestors: Array) -> None:
     """Ancestor j is the particle whose cumulative weight first passes (j + 1 − offset)/n.
 
-    Marking where each particle's copies start, then filling the gaps, avoids the unpredictable
-    branch of the usual merge.
+    Counting the particles whose copies end at each place, then adding those up, avoids the
+    unpredictable branch of the usual merge.
     """
     n = len(weights)
     for j in range(n):
         ancestors[j] = 0
-    position = offset
-    for i in range(n):
-        if position < n:
-            ancestors[int(position)] = i
-        position += weights[i] * n
-    for j in range(1, n):
-        ancestors[j] = max(ancestors[j], ancestors[j - 1])
+    # In fixed point, since the sum cannot be vectorised and an integer addition is four times as quick.
+    position, scale = int(offset * 2**32), np.float32(n * 2.0**32)
+    for i in range(n - 1):
+        position += int(weights[i] * scale)
+        if position >> 32 >= n:
+            break
+        ancestors[np.uint64(position >> 32)] += 1
+    passed = 0
+    for j in range(n):
+        passed += ancestors[j]
+        ancestors[j] = passed
 
 
 @kernel

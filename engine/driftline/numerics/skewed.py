@@ -29,7 +29,7 @@ def _unstandardised(value: Float, skew: Float) -> tuple[Float, Float]:
 def log_shape(value: Float, skew: Float) -> Float:
     """The log density plus ½·log 2π, in the precision of `value`. Vectorises."""
     x, variance = _unstandardised(value, skew)
-    z = x * (ONE / (ONE - skew) if x < 0 else ONE / (ONE + skew))
+    z = (x - skew * abs(x)) * (ONE / (ONE - skew * skew))  # x/(1 ∓ γ), with no division that depends on x
     return HALF * (log32(f32(variance)) - z * z)
 
 

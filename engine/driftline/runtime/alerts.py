@@ -10,10 +10,11 @@ import numpy as np
 from driftline.declare import Model, Rule
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
-from driftline.formats.encode import Estimates, published_time
+from driftline.formats.encode import published_time
 from driftline.formats.times import format_time
 from driftline.numerics.jit import Array, digest
 from driftline.runtime.latches import EVENT, RULE, latch_kernel
+from driftline.runtime.table import StateTable
 from driftline.settings import microseconds, suggest
 
 Alert = dict[str, Any]
@@ -66,12 +67,17 @@ class Alerter:
         )
 
     def check(
-        self, estimates: Estimates, rows: Array, reports: Array, latches: Array, muted: bool
+        self, table: StateTable, rows: Array, times: Array, outputs: Array, reports: Array, muted: bool
     ) -> list[Alert]:
-        clocks = np.where(estimates.times == NO_TIME, estimates.steps * self._untimed_step, estimates.times)
+        rows, times = (np.require(each, np.int64, ["C", "W"]) for each in (rows, times))
         events = np.empty(len(rows) * len(self._rules), EVENT)
-        count = latch_kernel()(self._packed, latches, rows, estimates.values, reports, clocks, muted, events)
-        return [self._describe(estimates, *event) for event in events[:count].tolist()]
+        count = latch_kernel()(
+            self._packed, table.latches, rows, outputs, reports, times, self._untimed_step, muted, events
+        )
+        return [
+            self._describe(table.keys[rows[i]], int(times[i]), int(reports["step"][i]), outputs[i], *event)
+            for i, *event in sorted(events[:count].tolist())
+        ]
 
     def close_episodes(self, key: str, latches: Array, time: str | int, why: str) -> list[Alert]:
         """`cleared` for each open episode of a key that is about to be forgotten."""
@@ -99,10 +105,10 @@ class Alerter:
         }
 
     def _describe(
-        self, estimates: Estimates, i: int, rule_index: int, raised: int, step: int, clock: int
+        self, key: str, time: int, step: int, values: Array, rule_index: int, raised: int, *began: int
     ) -> Alert:
-        (name, rule), time = self._rules[rule_index], int(estimates.times[i])
-        row = dict(zip(self._model.output_columns, estimates.values[i].tolist(), strict=True))
+        name, rule = self._rules[rule_index]
+        row = dict(zip(self._model.output_columns, values.tolist(), strict=True))
         shown: dict[str, Any] = {
             output: None if math.isnan(value) else value for output, value in row.items()
         }
@@ -112,9 +118,9 @@ class Alerter:
         message = (
             f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} (cleared): {reading}"
         )
-        when = int(estimates.steps[i]) if time == NO_TIME else format_time(time)
+        when = step if time == NO_TIME else format_time(time)
         return (
-            self.envelope(estimates.keys[i], name, (step, clock), bool(raised), when)
+            self.envelope(key, name, (began[0], began[1]), bool(raised), when)
             | {"severity": rule.severity, "message": message}
             | {"threshold": rule.threshold if raised else rule.clear_threshold}
             | {output: shown[output] for output in (rule.output, *rule.include)}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from driftline.declare.stepping import BROKEN, NO_TIME, OK
 from driftline.numerics.jit import Array, Record, compile_entry, inline_kernel
 
 # `clock` values are event time in microseconds; `step` values count a key's observations.
@@ -55,22 +56,27 @@ def latch_kernel() -> Any:
         rows: Array,
         values: Array,
         reports: Array,
-        clocks: Array,
+        times: Array,
+        untimed_step: int,
         muted: bool,
         events: Array,
     ) -> int:
-        """Advance latches (keys, rules) over estimates values (n, outputs); returns how many events.
+        """Advance latches (keys, rules) over estimates values (n, outputs); returns how many events, by rule.
 
         A muted replay never flips a latch: each flip that was published is already in a snapshot.
         """
         count = 0
-        for i in range(len(rows)):
-            step, clock = reports[i].step, clocks[i]
-            for r in range(len(rules)):
-                rule, latch = rules[r], latches[rows[i], r]
-                value = values[i, rule.column]
-                if math.isnan(value) or reports[i].scored < rule.warmup:
+        for r in range(len(rules)):
+            rule = rules[r]
+            for i in range(len(rows)):
+                latch, value = latches[np.uint64(rows[i]), r], values[i, np.uint64(rule.column)]
+                if not (latch.raised or latch.run or rule.direction * (value - rule.threshold) > 0):
+                    continue  # as nearly all do
+                refused = reports[i].status != OK and reports[i].status != BROKEN
+                if refused or math.isnan(value) or reports[i].scored < rule.warmup:
                     continue
+                step = reports[i].step
+                clock = step * untimed_step if times[i] == NO_TIME else times[i]
                 if _should_flip(rule, latch, value, step, clock) and not muted:
                     event = events[count]
                     event.estimate, event.rule, event.raised = i, r, not latch.raised
@@ -86,4 +92,4 @@ def latch_kernel() -> Any:
                     count += 1
         return count
 
-    return compile_entry(run_latches, "run_latches")
+    return compile_entry(run_latches, "run_latches", distinct_arrays=True)

@@ -64,8 +64,10 @@ class Pipeline:
         """`rows` saves looking the keys up again, for a caller that has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
         outputs, reports = self._stepper.run(self.table, rows, observations.times, observations.values)
+        alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
         problems: Problems = {}
-        if (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
+        unusual = int(np.count_nonzero(reports["status"]))
+        if unusual and (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
             for i in np.flatnonzero(refused).tolist():
                 problems[int(observations.index[i])] = refusal(
                     self.model, reports["status"][i], int(observations.times[i])
@@ -78,9 +80,7 @@ class Pipeline:
                 reports[kept],
             )
         estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
-        alerts = self.alerter.check(estimates, rows, reports, self.table.latches, muted)
-        resets = int(np.count_nonzero(reports["status"] == BROKEN))
-        repeats = int(np.count_nonzero(reports["repeated"]))
+        resets, repeats = unusual - len(problems), int(np.count_nonzero(reports["repeated"]))
         return Results(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )

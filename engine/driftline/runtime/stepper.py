@@ -64,12 +64,11 @@ class Stepper:
 
     def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
         """Returns outputs (n, outputs) and reports (n,) for values (n, inputs)."""
-        outputs = np.full((len(rows), self._out.itemsize // 8), np.nan)
-        reports = np.zeros(len(rows), REPORT)
+        outputs, reports = np.empty((len(rows), self._out.itemsize // 8)), np.empty(len(rows), REPORT)
         # One dtype and layout for every call, or numba would compile again mid-stream.
         readings = np.require(values, np.float64, ["C", "W"]).reshape(-1).view(self._reading)
         batch = (
-            rows,
+            np.require(rows, np.int64, ["C", "W"]),
             np.require(times, np.int64, ["C", "W"]),
             readings,
             outputs.reshape(-1).view(self._out),
@@ -93,7 +92,6 @@ class Stepper:
             advance(self._work[0], shares[0])
         else:
             list(_pool(self._threads).map(advance, self._work, shares))
-        outputs[np.isinf(outputs)] = np.nan
         return outputs, reports
 
     def _shares(self, rows: Array) -> list[Array]:

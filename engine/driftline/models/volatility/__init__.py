@@ -131,6 +131,7 @@ class Volatility(Model):
         work: dict[str, Any] = {
             "cloud": particle.workspace(n, self.resampling),
             "noise": vector,
+            "deviation": vector,
             "over": theta,
         }
         if self.learning == "liu_west":

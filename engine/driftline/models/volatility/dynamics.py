@@ -181,9 +181,26 @@ def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> flo
 
 
 @kernel
+def _deviations(h: Array, out: Array) -> None:
+    for i in range(len(h)):
+        out[i] = exp32(HALF * h[i])
+
+
+@kernel
+def _score(
+    h: Array, deviation: Array, theta: Theta, scaled: Float, root: Float, score: Array, shock: Array
+) -> None:
+    for i in range(len(h)):
+        z = clamp((scaled - _of(theta, DRIFT, i) * root) / deviation[i], f32(-1e4), f32(1e4))
+        score[i] = skewed.log_shape(z, _of(theta, SKEW, i)) - HALF * h[i]
+        shock[i] = clamp(z, -LARGEST_SHOCK, LARGEST_SHOCK)
+
+
+@kernel
 def observe(state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick) -> float:
     """Weigh the particles by the density of value = drift·span + √(exp(h)·span)·ε, and return its log."""
     h, score, root = state.h, work.cloud.score, math.sqrt(span)
+    _deviations(h, work.deviation)
     stale = state.feed.zeros > returns.STALE_AFTER
     if math.isnan(value) or stale:
         loglik = math.nan if math.isnan(value) else _exact_loglik(state, theta, value, span)
@@ -198,10 +215,7 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
     state.feed.wild = state.feed.wild + 1 if wild else 0
     exact = _exact_loglik(state, theta, value, span) if wild else math.nan
     scaled = f32(clamp(value / root, -limit, limit))
-    for i in range(len(h)):
-        z = clamp((scaled - _of(theta, DRIFT, i) * f32(root)) * exp32(-HALF * h[i]), f32(-1e4), f32(1e4))
-        score[i] = skewed.log_shape(z, _of(theta, SKEW, i)) - HALF * h[i]
-        state.shock[i] = clamp(z, -LARGEST_SHOCK, LARGEST_SHOCK)
+    _score(h, work.deviation, theta, scaled, f32(root), score, state.shock)
     loglik = particle.weigh(state.cloud, work.cloud) - 0.5 * LOG_2PI - math.log(root)
     return exact if wild else loglik
 
@@ -231,11 +245,9 @@ def _look_ahead(state: Record, theta: Theta, weights: Array, expected: Array) ->
 
 @kernel
 def publish(c: Record, state: Record, work: Record, theta: Theta, out: Record) -> None:
-    """Summarise the weighted particles. The forecast treats the next h as normal."""
+    """Summarise the particles that `observe` has weighed. The forecast treats the next h as normal."""
     weights, values = work.cloud.weights, work.cloud.spare
-    for i in range(len(values)):
-        values[i] = exp32(HALF * state.h[i])
-    out.volatility, out.volatility_sd = particle.moments(values, weights)
+    out.volatility, out.volatility_sd = particle.moments(work.deviation, weights)
     out.volatility_ratio = returns.ratio_to_usual(state.feed, out.volatility)
     out.ess = state.cloud.ess
     added, state.next_drift, state.next_skew = _look_ahead(state, theta, weights, values)
