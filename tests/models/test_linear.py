@@ -114,3 +114,26 @@ def test_bad_matrices_are_refused_by_name(change, words):
 def test_exact_readings_are_legal_where_state_noise_reaches_them():
     result = Filter("linear", **TREND | {"obs_cov": 0, "state_cov": [0, 1]}).run([1.0, 3.0, 4.0])
     np.testing.assert_allclose(result["state_1"], [1, 3, 4])
+
+
+def test_a_remembered_gain_is_never_that_of_another_covariance_or_key():
+    """Keys in step share gains, until gaps or their own matrices set them apart."""
+    trend = {"transition": [[1, 1], [0, 1]], "observation": [[1, 0]], "state_cov": [0.1, 0.001], "obs_cov": 1}
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random((400, 3)) < [0, 0.01, 0.2], np.nan, rng.normal(size=(400, 3)))
+    live = Filter("linear", **trend, initial_cov=[9, 9])
+    live._pipeline.set_parameters(live._pipeline.table.rows_for(["0"])[0], {"obs_cov": 4})
+    result = live.run({"key": np.tile([0, 1, 2], 400), "value": values.ravel()})
+    f, q = np.array(trend["transition"]), np.diag(trend["state_cov"])
+    for key, noise in enumerate([4, 1, 1]):
+        mean, cov, rows = np.zeros(2), 9 * np.eye(2), []
+        for y in values[:, key]:
+            variance, error = cov[0, 0] + noise, y - mean[0]
+            if not np.isnan(y):
+                mean, cov = mean + cov[0] * error / variance, cov - np.outer(cov[0], cov[0]) / variance
+            rows.append(
+                (mean[1], cov[1, 1] ** 0.5, -(np.log(2 * np.pi * variance) + error**2 / variance) / 2)
+            )
+            mean, cov = f @ mean, f @ cov @ f.T + q
+        ours = np.column_stack([result[name][key::3] for name in ("state_2", "state_2_sd", "loglik")])
+        np.testing.assert_allclose(ours, rows, atol=1e-10)

@@ -18,9 +18,9 @@ from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
 from driftline.declare.smoothing import Smoother, kalman_smoother
-from driftline.filters import continuous, gaussian_paths, kalman, rts
+from driftline.filters import continuous, gains, gaussian_paths, kalman, rts
 from driftline.numerics.distributions import chi_square_as_normal
-from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.jit import Array, Record, digest, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
 from driftline.settings import setting
 
@@ -74,6 +74,7 @@ class Linear(Model):
             "r": r,
             "mean0": as_vector("initial_mean", self.initial_mean, n),
             "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
+            "system": 1 + int(digest(self.horizon, [each.tolist() for each in (f, h, q, r)]), 16) // 4,
             "locate": self.initial_mean is None and self.initial_cov is None,
             "ahead_h": h @ ahead_f,
             "ahead_var": np.diag(h @ ahead_q @ h.T + r),
@@ -117,7 +118,9 @@ class Linear(Model):
             step_in_time if self.step else step_by_count,
             self._constants(),
             {"seen": "i8", "mean": ("f8", (n,)), "cov": ("f8", (n, n))},
-            {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)},
+            # Two gains, for odd and even steps: a settled covariance may alternate in its last digit.
+            {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)}
+            | {"gains": (gains.record(n), (2,)), "forecast_sds": ("f8", (2,))},
         )
         look_back = look_back_in_time if self.step else look_back_by_count
         return with_lag(live, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n))
@@ -176,9 +179,36 @@ def _in_continuous_time(f: Array, q: Array) -> dict[str, Array]:
 @inline_kernel
 def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """One Kalman step: mean (n,), cov (n, n), reading.value (m,)."""
+    y = reading.value
+    if len(y) == 1 and not (tick.first or math.isnan(y[0]) or (c.locate and not state.seen)):
+        slot = tick.step & 1
+        if gains.holds(work.gains[slot], c.system, state.cov) or _derive(c, state, work, slot):
+            return _update_by_gain(c, state, work, slot, y[0], out)
     if not tick.first:
         kalman.predict(state.mean, state.cov, c.f, c.q, work.kalman)
-    return _update(c, state, work, reading.value, tick, out)
+    return _update(c, state, work, y, tick, out)
+
+
+@kernel
+def _derive(c: Record, state: Record, work: Record, slot: int) -> bool:
+    kept = work.gains[slot]
+    usable = gains.derive(kept, c.system, state.cov, c.f, c.q, c.h[0], c.r[0, 0], work.kalman)
+    work.forecast_sds[slot] = math.sqrt(quadratic_form(c.ahead_h[0], kept.after) + c.ahead_var[0])
+    return usable
+
+
+@inline_kernel
+def _update_by_gain(c: Record, state: Record, work: Record, slot: int, y: float, out: Record) -> int:
+    kept = work.gains[slot]
+    residual = gains.apply(kept, state.mean, state.cov, c.f, c.h[0], y, work.kalman.vector)
+    for i in range(len(state.mean)):
+        if not math.isfinite(state.mean[i]):
+            return BROKEN
+    out.loglik, out.surprise, out.residual = kept.log_scale - residual * residual / 2, abs(residual), residual
+    for i in range(len(state.mean)):
+        out.mean[i], out.sd[i] = state.mean[i], kept.sd[i]
+    out.forecast[0], out.forecast_sd[0] = dot(c.ahead_h[0], state.mean), work.forecast_sds[slot]
+    return OK
 
 
 @kernel
