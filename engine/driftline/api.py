@@ -17,6 +17,7 @@ from driftline.formats.columns import DEFAULT_KEY
 from driftline.formats.decode import Decoder, check_input_names
 from driftline.formats.encode import Estimates
 from driftline.formats.frames import decode_table
+from driftline.formats.keys import as_array
 from driftline.formats.records import Fields, Problem, Records
 from driftline.models import create_model, model_class
 from driftline.numerics.jit import Array
@@ -304,7 +305,7 @@ def _plain(value: Any) -> Any:
 def _as_columns(estimates: Estimates) -> dict[str, Array]:
     untimed = bool((estimates.times == NO_TIME).all())
     columns = {
-        "key": np.array(estimates.keys, object),
+        "key": as_array(estimates.keys),
         "time": estimates.steps if untimed else estimates.times.astype("M8[us]"),
     }
     columns |= dict(zip(estimates.model.output_columns, estimates.values.T, strict=True))

@@ -30,7 +30,7 @@ from driftline.formats.records import (
     Records,
     WireFormat,
 )
-from driftline.formats.times import parse_time, zone_named
+from driftline.formats.times import parse_alike, parse_time, zone_named
 from driftline.numerics.jit import Array
 from driftline.settings import suggest
 
@@ -117,7 +117,9 @@ class Decoder:
         keys = records.keys if self._fields.key is None else [m.get(self._fields.key) for m in messages]
         names = decode_keys(keys, problems)
         controls = {
-            i: (names[i], m) for i, m in enumerate(messages) if CONTROL_FIELD in m and i not in problems
+            i: (names[i], messages[i])
+            for i in itertools.compress(itertools.count(), [CONTROL_FIELD in m for m in messages])
+            if i not in problems
         }
         times = self._times(messages, problems)
         columns = [
@@ -163,7 +165,9 @@ class Decoder:
             cells[name] = [message.get(source) for message in messages]
         if declared.parts:
             source, size = self._sources[declared.name], len(declared.parts)
-            for i, whole in enumerate([message.get(source) for message in messages]):
+            wholes = cells.get(declared.name) or [message.get(source) for message in messages]
+            usual = PLAIN_CELLS if size == 1 else {type(None)}
+            for i, whole in () if set(map(type, wholes)) <= usual else enumerate(list(wholes)):
                 if type(whole) is list and len(whole) == size:
                     for name, cell in zip(declared.parts, whole, strict=True):
                         cells[name][i] = cell
@@ -184,8 +188,9 @@ def without(observations: Observations, positions: Collection[int]) -> Observati
 
 def decode_keys(keys: Sequence[Any], problems: Problems) -> list[str]:
     try:
-        if all(keys) and max(map(len, keys), default=0) <= MAX_KEY_BYTES:
-            return list(map(bytes.decode, keys))
+        encoded = list(map(str.encode, keys)) if keys and type(keys[0]) is str else keys
+        if all(encoded) and max(map(len, encoded), default=0) <= MAX_KEY_BYTES:
+            return list(map(bytes.decode, keys)) if encoded is keys else list(keys)
     except (TypeError, UnicodeError):
         pass
     names = [decode_key(key) for key in keys]
@@ -212,6 +217,8 @@ def decode_key(key: object) -> str | Problem:
 
 
 def decode_times(cells: Sequence[Any], fields: Fields, problems: Problems) -> Array:
+    if (whole := parse_alike(cells, fields.time_unit)) is not None:
+        return whole
     zone, times = zone_named(fields.timezone), []
     previous, time = ABSENT, NO_TIME
     for i, cell in enumerate(cells):
@@ -243,7 +250,11 @@ def decode_numbers(declared: Input, name: str, cells: Sequence[Any] | Array, pro
                 problems.setdefault(
                     i, Problem("bad_value", f"{name} should be a number, not {reprlib.repr(cell)}")
                 )
-    for i in np.flatnonzero(np.abs(column) > LARGEST_NUMBER).tolist():
+    usual = (
+        not len(column)
+        or -LARGEST_NUMBER <= np.fmin.reduce(column) <= np.fmax.reduce(column) <= LARGEST_NUMBER
+    )
+    for i in () if usual else np.flatnonzero(np.abs(column) > LARGEST_NUMBER).tolist():
         detail = f"{name} should be finite and within ±{LARGEST_NUMBER:g}, not {column[i]:g}"
         problems.setdefault(i, Problem("bad_value", detail))
     if declared.positive:
@@ -262,7 +273,7 @@ def _label_number(cell: object) -> float:
 
 def _plain_numbers(cells: Sequence[Any] | Array) -> Array | None:
     if isinstance(cells, np.ndarray):
-        return cells.astype(float) if cells.dtype.kind in "fiu" else None
+        return cells.astype(float, copy=False) if cells.dtype.kind in "fiu" else None
     try:
         return np.array(cells, float) if set(map(type, cells)) <= PLAIN_CELLS else None
     except OverflowError:

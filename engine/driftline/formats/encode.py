@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,7 @@ class Estimates:
     """One row per accepted observation, in the order they came."""
 
     model: Model
-    keys: list[str]
+    keys: Sequence[str]
     times: Array  # (n,) int64 microseconds since 1970, or NO_TIME
     steps: Array  # (n,) how many observations the key had before
     values: Array  # (n, outputs) float64; NaN is unknown
@@ -54,7 +54,7 @@ class Estimates:
         for name in self.model.time_columns:
             column = self.model.output_columns.index(name)
             columns[column] = list(map(published_time, columns[column], self.times.tolist()))
-        return [self.keys, self.published_times(), *columns]
+        return [list(self.keys), self.published_times(), *columns]
 
     def messages(self) -> list[Any]:
         """One object per row, which `ENCODERS` write as a map."""

@@ -1,6 +1,6 @@
 """Columns from arrays and data frames, checked as messages are but without a map per row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from driftline.declare.stepping import NO_TIME
 from driftline.errors import InputError
 from driftline.formats.columns import DEFAULT_KEY, find_columns
 from driftline.formats.decode import Problems, decode_keys, decode_numbers, decode_times, without
+from driftline.formats.keys import one_key, whole_numbers
 from driftline.formats.records import Fields, Observations, Problem
 from driftline.formats.times import EARLIEST, LATEST
 from driftline.numerics.jit import Array
@@ -23,13 +24,9 @@ def decode_table(data: Any, fields: Fields, model: Model) -> tuple[Observations,
     if len(lengths := {len(column) for column in used}) > 1:
         raise InputError(f"the columns should be equally long, not {sorted(lengths)}")
     size, problems = lengths.pop(), Problems()
-    keys = (
-        [DEFAULT_KEY] * size
-        if found.key is None
-        else decode_keys(_array(columns[found.key]).tolist(), problems)
-    )
+    keys = one_key(DEFAULT_KEY, size) if found.key is None else _keys(_array(columns[found.key]), problems)
     times = np.full(size, NO_TIME) if found.time is None else _times(columns[found.time], fields, problems)
-    values = np.full((size, len(model.input_columns)), np.nan)
+    numbers: dict[str, Array] = {}
     for declared in model.inputs():
         cells = {
             name: _array(columns[found.inputs[name]])
@@ -49,7 +46,9 @@ def decode_table(data: Any, fields: Fields, model: Model) -> tuple[Observations,
         for name, column in cells.items():
             if column.ndim != 1:
                 raise InputError(f"{name} should be one column, not shape {column.shape}")
-            values[:, model.input_columns.index(name)] = decode_numbers(declared, name, column, problems)
+            numbers[name] = decode_numbers(declared, name, column, problems)
+    each = [numbers[name] if name in numbers else np.full(size, np.nan) for name in model.input_columns]
+    values = each[0][:, None] if len(each) == 1 else np.column_stack(each)
     return without(Observations(keys, times, values, np.arange(size)), problems), problems
 
 
@@ -74,6 +73,10 @@ def _array(column: Any) -> Array:
     if array.dtype == object and hasattr(column, "isna"):
         return np.where(np.asarray(column.isna()), None, array)  # type: ignore[call-overload]
     return array
+
+
+def _keys(column: Array, problems: Problems) -> Sequence[str]:
+    return whole_numbers(column) or decode_keys(column.tolist(), problems)
 
 
 def _times(column: Any, fields: Fields, problems: Problems) -> Array:

@@ -1,5 +1,6 @@
 """The shapes that a batch takes on its way in."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -111,7 +112,7 @@ class Records:
 class Observations:
     """The valid records of a batch, in columns."""
 
-    keys: list[str]
+    keys: Sequence[str]
     times: Array  # (n,) int64 microseconds since 1970, or NO_TIME
     values: Array  # (n, inputs) float64; NaN is missing
     index: Array  # (n,) where each stood among the records
@@ -124,5 +125,5 @@ class Observations:
 
     def take(self, keep: Array) -> "Observations":
         """Those where the mask `keep` is true."""
-        keys = [key for key, kept in zip(self.keys, keep.tolist(), strict=True) if kept]
+        keys = list(itertools.compress(self.keys, keep.tolist()))
         return Observations(keys, self.times[keep], self.values[keep], self.index[keep])

@@ -108,7 +108,7 @@ class Unpacker:
             return [_Part(key, content, original)]
         if isinstance(content, dict) and CONTROL_FIELD in content:
             return [_Part(key, self._command(content), original)]
-        if type(content) is dict and not self._fields.each:
+        if isinstance(content, dict) and not self._fields.each:
             flat = self._flattened((content,), stamp)
             return [] if flat is None else [_Part(key, flat, original)]
         if not self._fields.key and isinstance(problem := decode_key(key), Problem):

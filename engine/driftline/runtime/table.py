@@ -1,11 +1,12 @@
 """The state of every key of one partition: contiguous arrays, a row per key."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftline.declare.stepping import HEAD, NO_TIME
+from driftline.formats.keys import CodedKeys
 from driftline.numerics.jit import Array
 from driftline.numerics.layout import aligned_zeros
 from driftline.numerics.random import stream_of
@@ -45,8 +46,11 @@ class StateTable:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def rows_for(self, keys: list[str]) -> Array:
+    def rows_for(self, keys: Sequence[str]) -> Array:
         """The row of each key. New keys get blank rows."""
+        if isinstance(keys, CodedKeys):
+            rows = self.rows_for(keys.names)
+            return keys.codes if (rows == np.arange(len(rows))).all() else rows[keys.codes]
         try:
             return np.fromiter(map(self.rows.__getitem__, keys), np.int64, len(keys))
         except KeyError:
