@@ -8,7 +8,7 @@ import msgspec
 
 from driftline.runtime.config import Plan
 from driftline.runtime.message_schemas import alert_fields, estimate_fields
-from driftline.runtime.outputs import Outputs
+from driftline.runtime.outputs import Messages, Outputs
 from driftline_connectors.kafka.registry import Registry
 
 TYPES = {"null": "null", "string": "string", "integer": "long", "number": "double"}
@@ -38,8 +38,13 @@ class AvroWriter:
 
     def rewrite(self, outputs: Outputs) -> None:
         """Turn a task's msgpack into Avro."""
-        for messages, (frame, schema) in zip((outputs.estimates, outputs.alerts), self._formats, strict=True):
-            for i, packed in enumerate(messages.values):
-                body = io.BytesIO()
-                fastavro.schemaless_writer(body, schema, msgspec.msgpack.decode(packed))
-                messages.values[i] = frame + body.getvalue()
+        outputs.estimates, outputs.alerts = (
+            Messages(messages.keys, [_framed(packed, *form) for packed in messages.values])
+            for messages, form in zip((outputs.estimates, outputs.alerts), self._formats, strict=True)
+        )
+
+
+def _framed(packed: bytes, frame: bytes, schema: Any) -> bytes:
+    body = io.BytesIO()
+    fastavro.schemaless_writer(body, schema, msgspec.msgpack.decode(packed))
+    return frame + body.getvalue()

@@ -2,15 +2,16 @@
 
 import asyncio
 import contextlib
+import itertools
 from collections.abc import AsyncIterator, Iterator
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.consumer.fetcher import PartitionRecords
 from aiokafka.errors import IllegalOperation, KafkaConnectionError, KafkaError, NodeNotReadyError
 
 from driftline.errors import DriftlineError
+from driftline_connectors.kafka import patches
 from driftline_connectors.kafka.diagnosis import diagnose
 from driftline_connectors.kafka.refusals import denial
 from driftline_connectors.kafka.registry import RegistryError
@@ -39,23 +40,6 @@ def explained(settings: KafkaSettings) -> Iterator[None]:
         raise DriftlineError(str(error)) from None
     except TRANSIENT as error:
         raise DriftlineError(f"cannot use Kafka at {','.join(settings.brokers)}: {describe(error)}") from None
-
-
-def _tolerate_emptied_markers() -> None:
-    """Compaction can empty a transaction marker's batch. aiokafka then fails at that offset for
-    ever; Java clients treat it as no abort (KAFKA-7467)."""
-    strict = PartitionRecords._contains_abort_marker
-
-    def contains_abort_marker(records: Any, batch: Any) -> bool:
-        try:
-            return bool(strict(records, batch))
-        except KafkaError:
-            return False
-
-    PartitionRecords._contains_abort_marker = contains_abort_marker
-
-
-_tolerate_emptied_markers()
 
 
 @contextlib.asynccontextmanager
@@ -95,8 +79,7 @@ def open_consumer(settings: KafkaSettings, **options: Any) -> contextlib.Abstrac
 
 
 def open_producer(settings: KafkaSettings, **options: Any) -> contextlib.AbstractAsyncContextManager[Any]:
-    # linger_ms stays 0: batches are built whole. The retry back-off is paid on most transactions,
-    # because the broker is still finishing the last one when the next begins.
+    # linger_ms stays 0: batches are built whole.
     tuned = {"max_batch_size": BATCH_BYTES, "enable_idempotence": True, "retry_backoff_ms": 20}
     return _running(AIOKafkaProducer(**settings.client_options(), **tuned | options))
 
@@ -110,14 +93,15 @@ class BatchSender:
 
     async def send(self, topic: str, partition: int, records: Any, timestamp: int) -> None:
         """`records` yields (key, value, headers); `timestamp` is in milliseconds."""
-        batch = self._producer.create_batch()
-        for key, value, headers in records:
-            if batch.append(key=key, value=value, timestamp=timestamp, headers=headers) is None:
+        source = pending = iter(records)
+        while True:
+            batch = self._producer.create_batch()
+            left_over = patches.fill(batch, pending, timestamp)
+            if batch.record_count():
                 await self._submit(batch, topic, partition)
-                batch = self._producer.create_batch()
-                batch.append(key=key, value=value, timestamp=timestamp, headers=headers)
-        if batch.record_count():
-            await self._submit(batch, topic, partition)
+            if left_over is None:
+                return
+            pending = itertools.chain([left_over], source)
 
     async def _submit(self, batch: Any, topic: str, partition: int) -> None:
         delivery = await self._producer.send_batch(batch, topic, partition=partition)

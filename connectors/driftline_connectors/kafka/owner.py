@@ -26,6 +26,7 @@ from driftline_connectors.kafka.clients import (
     open_producer,
 )
 from driftline_connectors.kafka.intake import Intake, batch_limit
+from driftline_connectors.kafka.patches import as_parsed
 from driftline_connectors.kafka.restore import (
     catch_up,
     check_same_topic,
@@ -38,7 +39,7 @@ from driftline_connectors.kafka.split_keys import SplitKeys
 from driftline_connectors.kafka.topics import REREAD_WARNING, Topics, group_of
 from driftline_connectors.kafka.transaction import BatchRefusedError, Committer
 
-POLL_MS = 50
+POLL_MS, TOP_UP_MS = 50, 5
 TICK_SECONDS = 0.5
 PRODUCER_LIFETIME = 2**30  # records; aiokafka's sequence numbers overflow at 2**31
 MOST_REFUSALS = 3  # in a row; a broker's passing trouble can look like a refusal
@@ -114,7 +115,7 @@ class Owner:
             open_producer(settings)
             if settings.guarantee == "at_least_once"
             else contextlib.nullcontext() as publisher,
-            open_consumer(settings, fetch_max_wait_ms=POLL_MS * 2) as consumer,
+            open_consumer(settings, fetch_max_wait_ms=POLL_MS * 2, value_deserializer=as_parsed) as consumer,
         ):
             task = new_task(plan)
             await load_snapshots(task, consumer, TopicPartition(self._topics.state.name, partition))
@@ -144,9 +145,9 @@ class Owner:
                     await self._commit(task, committer, [], flush=limit)
                 self._parked.set()
                 await self._assigned.wait()
-            await asyncio.sleep(committed_at + interval - time.monotonic())
+            await asyncio.sleep(rest := committed_at + interval - time.monotonic())
             began, before, outputs = time.monotonic(), journal.next_offset, []
-            batch = [] if intake.waiting else await self._fetch(task, consumer, limit)
+            batch = [] if intake.waiting else await self._fetch(task, consumer, limit, rested=rest > 0)
             if batch or intake.waiting:
                 processed, last = await asyncio.to_thread(intake.process, batch)
                 outputs.append(processed)
@@ -164,9 +165,15 @@ class Owner:
             end = consumer.last_stable_offset(self._source) or 0
             self._host.behind(self._source.partition, max(end - position, 0))
 
-    async def _fetch(self, task: Task, consumer: Any, limit: int) -> list[Any]:
+    async def _fetch(self, task: Task, consumer: Any, limit: int, rested: bool) -> list[Any]:
         fetched = await consumer.getmany(self._source, timeout_ms=POLL_MS, max_records=limit)
         if batch := fetched.get(self._source, []):
+            if rested and len(batch) < limit:
+                # The client fetched these before our rest. What came since should not wait for another.
+                more = await consumer.getmany(
+                    self._source, timeout_ms=TOP_UP_MS, max_records=limit - len(batch)
+                )
+                batch += more.get(self._source, [])
             # While we heard nothing, a new topic of the same name may have grown past our position.
             if time.monotonic() - self._heard_at > self._plan.settings.session_timeout.total_seconds() / 2:
                 position = await consumer.position(self._source)

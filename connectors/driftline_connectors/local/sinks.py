@@ -4,6 +4,7 @@ import base64
 import os
 import stat
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -38,7 +39,7 @@ class Sink:
         if mark and now and now[0] == mark[0] and now[1] > mark[1]:
             self._file.truncate(mark[1])
 
-    def write(self, lines: list[bytes]) -> None:
+    def write(self, lines: Sequence[bytes]) -> None:
         if lines:
             self._file.write(b"\n".join(lines) + b"\n")
 

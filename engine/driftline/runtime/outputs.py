@@ -1,8 +1,8 @@
 """What a batch of records came to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from driftline.formats.decode import Problems
 from driftline.formats.encode import ENCODERS
@@ -11,9 +11,26 @@ from driftline.runtime.alerts import Alert
 from driftline.runtime.pipeline import Results
 
 
+@dataclass
+class Encoded(Sequence[bytes]):
+    """Encodes each as it is read, so that a broker can store the first while the rest are still to do."""
+
+    encode: Callable[[Any], bytes]
+    items: Sequence[Any]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.encode(self.items[position])
+
+    def __iter__(self) -> Iterator[bytes]:
+        return map(self.encode, self.items)
+
+
 class Messages(NamedTuple):
-    keys: list[bytes]
-    values: list[bytes]
+    keys: Sequence[bytes]
+    values: Sequence[bytes]
 
 
 class DeadLetter(NamedTuple):
@@ -48,11 +65,13 @@ class Outputs:
             self.dead_letters.append(DeadLetter(raw_key, raw, records.offsets[i], problem))
 
     def encoded(self, wire: WireFormat) -> Self:
-        encode = ENCODERS[wire]
+        encode, keys, messages = ENCODERS[wire], list[str](), list[Any]()
         for results in self.results:
-            self.estimates.keys.extend(map(str.encode, results.estimates.keys))
-            self.estimates.values.extend(map(encode, results.estimates.messages()))
-        self.alerts.keys.extend(alert["key"].encode() for alert in self.alert_maps)
-        self.alerts.values.extend(map(encode, self.alert_maps))
+            keys += results.estimates.keys
+            messages += results.estimates.messages()
+        self.estimates = Messages(Encoded(str.encode, keys), Encoded(encode, messages))
+        self.alerts = Messages(
+            [alert["key"].encode() for alert in self.alert_maps], list(map(encode, self.alert_maps))
+        )
         self.dead_letters.sort(key=lambda letter: letter.offset)
         return self

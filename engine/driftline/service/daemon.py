@@ -1,6 +1,7 @@
 """The daemon: compile, serve HTTP, run every pipeline's connector, and stop cleanly."""
 
 import asyncio
+import gc
 import os
 import signal
 import threading
@@ -46,6 +47,7 @@ class Daemon:
             )
             if not self.stopping.is_set():
                 host.log.info("kernels ready", seconds=round(time.monotonic() - started, 2))
+                _quieten_collector()
                 await plan.connector(plan).serve(host)
             host.log.info("pipeline finished", records=host.records)
             return True
@@ -79,6 +81,13 @@ class Daemon:
         timer = threading.Timer(STOP_SECONDS, _give_up)
         timer.daemon = True
         timer.start()
+
+
+def _quieten_collector() -> None:
+    """A batch makes many objects and hardly a cycle, yet would set off walks through everything imported."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 def _give_up() -> None:
