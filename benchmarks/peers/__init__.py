@@ -1,0 +1,1 @@
+"""What Driftline is measured against. Some run in environments of their own, and none imports it."""
