@@ -20,6 +20,7 @@ def weigh(y, h, shock, drift, skew, weights):
         x = stretch * shock[i] + math.sqrt(8 / math.pi) * skew[i]
         z = x / (1 - skew[i] if x < 0 else 1 + skew[i])
         weights[i] *= stretch / sd * math.exp(-z * z / 2)
+        shock[i] = min(max(shock[i], -6), 6)
     total = weights.sum()
     weights /= total
     return math.log(total / math.sqrt(2 * math.pi))

@@ -22,9 +22,9 @@ ONE = np.float32(1)
 LOOPS = {
     "random numbers": (random.fill_normal, (VECTOR, np.uint64(1), 0, 0), ["pmuludq", "sqrtps"]),
     "move": (dynamics._move, (VECTOR, VECTOR, THETA, VECTOR), ["sqrtps"]),
-    "exponentials": (dynamics._deviations, (VECTOR, VECTOR), ["cvttps2dq"]),
+    "exponentials": (dynamics._deviations, (VECTOR, VECTOR), ["pslld"]),
     "score": (dynamics._score, (VECTOR, VECTOR, THETA, ONE, ONE, VECTOR, VECTOR), ["divps"]),
-    "normalise": (particle._normalise, (VECTOR, VECTOR), ["cvttps2dq", "addps"]),
+    "normalise": (particle._normalise, (VECTOR, VECTOR, ONE), ["pslld", "addps"]),
     "moments": (particle.moments, (VECTOR, VECTOR), ["subps"]),
     "posterior draws": (storvik.draw, (np.ones((10, 64)), 9.0, THETA), ["sqrtpd"]),
 }

@@ -21,7 +21,7 @@ import numpy as np
 from numba.extending import overload
 from numpy import float32 as f32
 
-from driftline.numerics.elementary import exp32, max32
+from driftline.numerics.elementary import Float, add_with_max32, exp32_within, max32
 from driftline.numerics.jit import OPTIONS, Array, Record, kernel, summing_kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.linking import KernelCompiler
@@ -66,19 +66,22 @@ def equalise(cloud: Record) -> None:
 
 
 @summing_kernel
-def _normalise(log_weights: Array, weights: Array) -> tuple[float, float]:
-    """weights ← softmax(log_weights). Returns log Σ exp(log_weights) and 1/Σw²."""
-    top = max32(log_weights)
+def _normalise(log_weights: Array, weights: Array, top: Float) -> tuple[float, float]:
+    """Make exp(log_weights) sum to 1, and leave it in weights. `top` is the largest log weight.
+
+    Returns the log of the sum that it had, and 1/Σw².
+    """
     total, squares = f32(0), f32(0)
     for i in range(len(weights)):
-        weight = exp32(max(log_weights[i] - top, LOWEST_LOG_WEIGHT))
+        weight = exp32_within(max(LOWEST_LOG_WEIGHT, log_weights[i] - top))
         weights[i] = weight
         total += weight
         squares += weight * weight
-    scale = f32(1) / total
+    scale, log_total = f32(1) / total, float(top) + math.log(float(total))
     for i in range(len(weights)):
         weights[i] *= scale
-    return float(top) + math.log(float(total)), float(total) ** 2 / float(squares)
+        log_weights[i] = max(log_weights[i] - f32(log_total), LOWEST_LOG_WEIGHT)
+    return log_total, float(total) ** 2 / float(squares)
 
 
 @kernel
@@ -88,11 +91,7 @@ def weigh(cloud: Record, work: Record) -> float:
     That sum uses the carried weights, so it is the likelihood whether or not the step resampled.
     """
     log_weights = cloud.log_weights
-    for i in range(len(log_weights)):
-        log_weights[i] += work.score[i]
-    loglik, cloud.ess = _normalise(log_weights, work.weights)
-    for i in range(len(log_weights)):
-        log_weights[i] = max(log_weights[i] - f32(loglik), LOWEST_LOG_WEIGHT)
+    loglik, cloud.ess = _normalise(log_weights, work.weights, add_with_max32(log_weights, work.score))
     return loglik
 
 
@@ -101,7 +100,7 @@ def select(cloud: Record, work: Record, uniform: float) -> bool:
     """Choose work.ancestors ∝ w if the weights have grown too uneven; says whether it did."""
     if cloud.ess >= RESAMPLE_BELOW * len(cloud.log_weights):
         return False
-    _normalise(cloud.log_weights, work.weights)
+    _normalise(cloud.log_weights, work.weights, max32(cloud.log_weights))
     choose_ancestors(work, uniform)
     equalise(cloud)
     return True
@@ -116,7 +115,7 @@ def select_ahead(cloud: Record, work: Record, uniform: float) -> bool:
     n = len(cloud.log_weights)
     for i in range(n):
         work.spare[i] = cloud.log_weights[i] + work.score[i]
-    log_total, ess = _normalise(work.spare, work.weights)
+    log_total, ess = _normalise(work.spare, work.weights, max32(work.spare))
     if ess >= RESAMPLE_BELOW * n:
         return False
     choose_ancestors(work, uniform)

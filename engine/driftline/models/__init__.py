@@ -4,6 +4,7 @@ Each module or folder here defines one `Model` subclass, named like the module. 
 add theirs under the entry point group `driftline.models`. Only the one asked for is imported.
 """
 
+import functools
 import importlib
 import pkgutil
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from driftline.settings import suggest
 ENTRY_POINT_GROUP = "driftline.models"
 
 
+@functools.cache
 def _built_in() -> set[str]:
     return {module.name for module in pkgutil.iter_modules(__path__)}
 

@@ -20,6 +20,7 @@ LN2 = f32(math.log(2))
 LN2_HIGH = f32(355 / 512)  # few enough bits that k·LN2_HIGH is exact
 LN2_LOW = f32(math.log(2) - 355 / 512)
 SQRT_HALF_BITS = int(f32(math.sqrt(0.5)).view(np.int32))
+ROUNDER = f32(1.5 * 2**23)  # adding it leaves no room for a fraction
 ONE = f32(1)
 HALF = f32(0.5)
 
@@ -33,13 +34,19 @@ def clamp(x: Float, low: Float, high: Float) -> Float:
 
 @inline_kernel
 def exp32(x: Float) -> Float:
-    """exp(x) = 2^k · exp(r), |r| ≤ ln 2 / 2. x is clamped to ±80: never 0, denormal or infinite."""
-    x = clamp(x, f32(-80), f32(80))
-    k = np.floor(x * LOG2_E + HALF)
+    """exp(x), with x clamped to ±80: never 0, denormal or infinite."""
+    return exp32_within(clamp(x, f32(-80), f32(80)))
+
+
+@inline_kernel
+def exp32_within(x: Float) -> Float:
+    """exp(x) = 2^k · exp(r), |r| ≤ ln 2 / 2, for x known to be within ±80."""
+    shifted = f32(x * LOG2_E + ROUNDER)  # k is now in its lowest bits
+    k = shifted - ROUNDER
     r = x - k * LN2_HIGH - k * LN2_LOW
     tail = f32(1 / 6) + r * (f32(1 / 24) + r * (f32(1 / 120) + r * f32(1 / 720)))
-    power_of_two = i32((i32(k) + 127) << 23).view(np.float32)
-    return (ONE + r * (ONE + r * (HALF + r * tail))) * power_of_two
+    near_one = ONE + r * (ONE + r * (HALF + r * tail))
+    return i32(f32(near_one).view(np.int32) + (f32(shifted).view(np.int32) << 23)).view(np.float32)
 
 
 @inline_kernel
@@ -83,5 +90,15 @@ def max32(values: Array) -> Float:
     """The largest of values (n,) float32, compared as integers: a float maximum does not vectorise."""
     best = i32(-(2**31))
     for i in range(len(values)):
+        best = max(best, _flip_if_negative(f32(values[i]).view(np.int32)))
+    return i32(_flip_if_negative(best)).view(np.float32)
+
+
+@kernel
+def add_with_max32(values: Array, more: Array) -> Float:
+    """values += more, and `max32` of the result, in one pass."""
+    best = i32(-(2**31))
+    for i in range(len(values)):
+        values[i] += more[i]
         best = max(best, _flip_if_negative(f32(values[i]).view(np.int32)))
     return i32(_flip_if_negative(best)).view(np.float32)

@@ -14,7 +14,7 @@ from driftline.declare import Tick, returns
 from driftline.filters import particle
 from driftline.numerics import skewed
 from driftline.numerics.distributions import LOG_2PI, deviate_between
-from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
+from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, exp32_within, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
 from driftline.numerics.random import fill_normal, uniform
 from driftline.numerics.resampling import gather
@@ -105,11 +105,11 @@ def resample(
             h = _expected(theta, i, state.h[i], state.shock[i])
             z = scaled * exp32(-HALF * h)
             work.cloud.score[i] = f32(-0.25) * (h + min(z * z, f32(16)))
-    return select(state, work, ahead, tick)
+    return select(c, state, work, ahead, tick)
 
 
 @kernel
-def select(state: Record, work: Record, ahead: bool, tick: Tick) -> bool:
+def select(c: Record, state: Record, work: Record, ahead: bool, tick: Tick) -> bool:
     """The rest of `resample`. If `ahead`, work.cloud.score holds a guess at the coming log density."""
     cloud, draw = work.cloud, uniform(tick.stream, tick.step, SELECT)
     if ahead:
@@ -118,7 +118,8 @@ def select(state: Record, work: Record, ahead: bool, tick: Tick) -> bool:
         chosen = particle.select(state.cloud, cloud, draw)
     if chosen:
         gather(state.h, cloud.ancestors, cloud.spare)
-        gather(state.shock, cloud.ancestors, cloud.spare)
+        if c.leverage:
+            gather(state.shock, cloud.ancestors, cloud.spare)
     return chosen
 
 
@@ -183,7 +184,7 @@ def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> flo
 @kernel
 def _deviations(h: Array, out: Array) -> None:
     for i in range(len(h)):
-        out[i] = exp32(HALF * h[i])
+        out[i] = exp32_within(HALF * h[i])
 
 
 @kernel
@@ -210,7 +211,11 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
             score[i] = 0
         particle.weigh(state.cloud, work.cloud)
         return loglik
-    limit = returns.WILD * math.exp(0.5 * max32(h)) + abs(_of(theta, DRIFT, 0)) * root
+    # Any one particle settles it for most returns, and spares the search for the highest.
+    highest = (
+        work.deviation[0] if abs(value) / root < returns.WILD * work.deviation[0] else max32(work.deviation)
+    )
+    limit = returns.WILD * highest + abs(_of(theta, DRIFT, 0)) * root
     wild = abs(value) / root > limit
     state.feed.wild = state.feed.wild + 1 if wild else 0
     exact = _exact_loglik(state, theta, value, span) if wild else math.nan
@@ -226,7 +231,7 @@ def residual(state: Record, value: float, span: float) -> float:
     error, tail = (value - state.next_drift * span) / math.sqrt(span), 0.0
     side = 1.0 if error < 0 else -1.0
     for k in range(len(NODES)):
-        shock = error * math.exp(-0.5 * (state.next_h + state.next_h_sd * NODES[k]))
+        shock = error * exp32(f32(-0.5 * (state.next_h + state.next_h_sd * NODES[k])))
         tail += NODE_WEIGHTS[k] * skewed.below(side * shock, side * state.next_skew)
     return side * deviate_between(tail, 1 - tail)
 

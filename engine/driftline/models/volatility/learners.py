@@ -92,7 +92,7 @@ def step_sufficient(c: Record, state: Record, work: Record, reading: Record, tic
         )
         target = particle_learning.target_of(size, work.mean[0])
         particle_learning.look_ahead(work.mean, work.variance, target, work.cloud.score)
-        resampled = dynamics.select(state, work, adapted, tick)
+        resampled = dynamics.select(c, state, work, adapted, tick)
     else:
         resampled = dynamics.resample(c, state, work, theta, value, span, tick)
     if resampled:
