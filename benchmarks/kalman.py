@@ -36,7 +36,7 @@ def levels(table: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def against_simdkalman(quick: bool) -> Figures:
-    steps, keys = 200 if quick else 500, 10_000
+    steps, keys = 200, 10_000
     values = simulated(steps, keys)
     by_key, peer = np.ascontiguousarray(values.T), simdkalman.KalmanFilter(F, Q, H, OBS_VAR)
     ours = functools.partial(levels, {"key": np.tile(np.arange(keys), steps), "value": values.ravel()})
@@ -48,7 +48,7 @@ def against_simdkalman(quick: bool) -> Figures:
         return result.filtered.states.mean[:, :, 0]
 
     require_close("the levels", ours(), theirs().T.ravel(), 1e-8)
-    our_seconds, their_seconds = best_seconds(3 if quick else 9, ours, theirs)
+    our_seconds, their_seconds = best_seconds(3 if quick else 5, ours, theirs)
     yield "kalman_vs_simdkalman", their_seconds / our_seconds
     yield "kalman_many_keys_ns", 1e9 * our_seconds / values.size
     yield "simdkalman_ns", 1e9 * their_seconds / values.size
@@ -67,7 +67,7 @@ def against_statsmodels(quick: bool) -> Figures:
 
     # Once the covariance has settled, statsmodels stops updating it.
     require_close("the levels", ours(), theirs(), 1e-6)
-    our_seconds, their_seconds = best_seconds(3 if quick else 9, ours, theirs)
+    our_seconds, their_seconds = best_seconds(3 if quick else 5, ours, theirs)
     yield "kalman_vs_statsmodels", their_seconds / our_seconds
     yield "kalman_one_key_ns", 1e9 * our_seconds / values.size
     yield "statsmodels_ns", 1e9 * their_seconds / values.size
