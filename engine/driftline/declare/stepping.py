@@ -66,15 +66,18 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
         readings: Array,
         outs: Array,
         reports: Array,
-    ) -> None:
-        """Run observation i on key rows[i], for each i in order.
+    ) -> int:
+        """Run observation i on key rows[i], for each i in order; or in turn, if order is empty.
+
+        Returns how many reports are out of the ordinary: repeated, or not OK.
 
         heads, states: (keys,). rows, times, readings, outs, reports: (batch,). work: (1,).
         What `step` leaves unset or infinite in its `out` becomes NaN.
         constants[0] is the pipeline's, and constants[row + 1] a key's `own`, if it has any.
         """
-        for position in order:
-            i = np.uint64(position)  # spares every lookup its check for a negative index
+        ordinary, count = 0, len(order) or len(rows)
+        for position in range(count):
+            i = np.uint64(order[position] if len(order) else position)  # no check for negative indices
             row, time, report = np.uint64(rows[i]), times[i], reports[i]
             head = heads[row]
             report.step, report.scored = head.steps, min(head.scored, 2**31 - 1)
@@ -96,6 +99,7 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
             _unset_infinite(numbers)
             if report.status > OK:
                 continue
+            ordinary += report.status == OK and not report.repeated
             head.steps += 1
             head.time = max(time, head.time)
             head.started = report.status != BROKEN
@@ -104,6 +108,7 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
                 raw = states[rows[i] : rows[i] + 1].view(np.uint8)
                 for byte in range(len(raw)):
                     raw[byte] = 0
+        return count - ordinary
 
     identity = digest(step_digest(step), [str(t) for t in layouts])
     return compile_entry(advance, f"advance_{identity}", distinct_arrays=True)

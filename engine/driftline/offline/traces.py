@@ -52,7 +52,7 @@ class Run:
         return table
 
     def _advance(self, table: StateTable, rows: Array, at: Array) -> tuple[Array, Array]:
-        return self._stepper.run(table, rows, self._series.times[at], self._series.values[at])
+        return self._stepper.run(table, rows, self._series.times[at], self._series.values[at])[:2]
 
     def accepted(self, reject: Reject) -> Series:
         """The observations that the kernel took; `reject` hears of the others."""

@@ -63,10 +63,11 @@ class Pipeline:
     def advance(self, observations: Observations, muted: bool = False, rows: Array | None = None) -> Results:
         """`rows` saves looking the keys up again, for a caller that has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
-        outputs, reports = self._stepper.run(self.table, rows, observations.times, observations.values)
+        outputs, reports, unusual = self._stepper.run(
+            self.table, rows, observations.times, observations.values
+        )
         alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
         problems: Problems = {}
-        unusual = int(np.count_nonzero(reports["status"]))
         if unusual and (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
             for i in np.flatnonzero(refused).tolist():
                 problems[int(observations.index[i])] = refusal(
@@ -80,7 +81,8 @@ class Pipeline:
                 reports[kept],
             )
         estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
-        resets, repeats = unusual - len(problems), int(np.count_nonzero(reports["repeated"]))
+        resets = int(np.count_nonzero(reports["status"] == BROKEN)) if unusual else 0
+        repeats = int(np.count_nonzero(reports["repeated"])) if unusual else 0
         return Results(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )

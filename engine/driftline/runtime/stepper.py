@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +63,8 @@ class Stepper:
                 self._constants = grown
             self._constants[np.atleast_1d(rows) + 1] = record_holding(model.kernel().constants)
 
-    def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array]:
-        """Returns outputs (n, outputs) and reports (n,) for values (n, inputs)."""
+    def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array, int]:
+        """For values (n, inputs): outputs (n, outputs), reports (n,), and how many of those are unusual."""
         outputs, reports = np.empty((len(rows), self._out.itemsize // 8)), np.empty(len(rows), REPORT)
         # One dtype and layout for every call, or numba would compile again mid-stream.
         readings = np.require(values, np.float64, ["C", "W"]).reshape(-1).view(self._reading)
@@ -75,8 +76,8 @@ class Stepper:
             reports,
         )
 
-        def advance(work: Array, order: Array) -> None:
-            self._advance(
+        def advance(work: Array, order: Array) -> int:
+            unusual: int = self._advance(
                 self._constants,
                 table.heads,
                 table.states,
@@ -86,19 +87,17 @@ class Stepper:
                 order,
                 *batch,
             )
+            return unusual
 
         shares = self._shares(rows)
-        if len(shares) == 1:
-            advance(self._work[0], shares[0])
-        else:
-            list(_pool(self._threads).map(advance, self._work, shares))
-        return outputs, reports
+        each: Any = map if len(shares) == 1 else _pool(self._threads).map
+        return outputs, reports, sum(each(advance, self._work, shares))
 
     def _shares(self, rows: Array) -> list[Array]:
         """The order of work for each thread. A key stays on one thread, and hot in its cache."""
         size = self.state_layout.itemsize
         if size < GROUP_FROM_STATE_BYTES:
-            return [np.arange(len(rows))]
+            return [np.zeros(0, np.int64)]
         order = np.argsort(rows, kind="stable")
         if self._threads == 1 or size * len(rows) < THREAD_FROM_BATCH_BYTES:
             return [order]
