@@ -22,7 +22,7 @@ TRANSIENT = (KafkaError, IllegalOperation, AssertionError, OSError, TimeoutError
 
 REQUEST_SECONDS = 30
 CLOSE_SECONDS = 2
-BATCH_BYTES = 256 * 1024
+BATCH_BYTES, LARGEST_BATCH_BYTES = 256 * 1024, 1_000_000
 
 
 def describe(error: BaseException) -> str:
@@ -87,15 +87,16 @@ def open_producer(settings: KafkaSettings, **options: Any) -> contextlib.Abstrac
 class BatchSender:
     """Sends whole batches, which avoids a future for each record."""
 
-    def __init__(self, producer: Any) -> None:
-        self._producer = producer
+    def __init__(self, producer: Any, topic_limit: int = 0) -> None:
+        """A partition takes one batch at a time, so where the topic allows, larger ones are faster."""
+        self._producer, self._size = producer, min(max(topic_limit, BATCH_BYTES), LARGEST_BATCH_BYTES)
         self._deliveries: list[asyncio.Future[Any]] = []
 
     async def send(self, topic: str, partition: int, records: Any, timestamp: int) -> None:
         """`records` yields (key, value, headers); `timestamp` is in milliseconds."""
         source = pending = iter(records)
         while True:
-            batch = self._producer.create_batch()
+            batch = patches.new_batch(self._producer, self._size)
             left_over = patches.fill(batch, pending, timestamp)
             if batch.record_count():
                 await self._submit(batch, topic, partition)

@@ -16,6 +16,15 @@ def as_parsed(value: bytes) -> bytes:
     return value
 
 
+def new_batch(producer: Any, size: int) -> Any:
+    """`producer.create_batch`, for a topic that takes batches of another size."""
+    usual, producer._message_accumulator._batch_size = producer._message_accumulator._batch_size, size
+    try:
+        return producer.create_batch()
+    finally:
+        producer._message_accumulator._batch_size = usual
+
+
 def fill(batch: Any, records: Iterator[tuple[Any, Any, Any]], timestamp: int) -> tuple[Any, Any, Any] | None:
     """Append (key, value, headers) to an empty batch. Returns the first record that did not fit, if any.
 

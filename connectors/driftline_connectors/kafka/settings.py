@@ -49,7 +49,7 @@ class KafkaSettings(Settings):
         "exactly_once", "`at_least_once` publishes outside transactions: sooner, and again after a crash."
     )
     commit_interval: Duration = setting(
-        timedelta(milliseconds=25), "The least time between a partition's commits."
+        timedelta(milliseconds=15), "The least time between a partition's commits."
     )
     session_timeout: PositiveDuration = setting(
         timedelta(seconds=10), "How long a silent worker keeps its partitions."

@@ -43,9 +43,10 @@ class Committer:
         """On any error the outcome is unknown: drop the producer, and restore from Kafka."""
         topics = self._topics
         senders = {
-            t: BatchSender(self._publisher) for t in (topics.estimates, topics.alerts, topics.dead_letters)
+            t: BatchSender(self._publisher, t.max_bytes - FRAMING_BYTES)
+            for t in (topics.estimates, topics.alerts, topics.dead_letters)
         }
-        senders[topics.state] = BatchSender(self._producer)
+        senders[topics.state] = BatchSender(self._producer, topics.state.max_bytes - FRAMING_BYTES)
         try:
             async with asyncio.timeout(REQUEST_SECONDS):
                 await self._transact(senders, outputs, state, next_offset)
