@@ -34,7 +34,7 @@ def loglik(returns: np.ndarray, particles: int = PARTICLES, **settings: object) 
 
 
 def against_particles(quick: bool) -> Figures:
-    returns = simulated(2000 if quick else 5000)
+    returns = simulated(5000)
     request = {"mu": 2 * math.log(UNIT), "phi": PHI, "sigma": SIGMA, "particles": PARTICLES}
     command = [".venv-particles/bin/python", "-m", "benchmarks.peers.particles_filter"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as peer:

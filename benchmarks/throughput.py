@@ -51,21 +51,16 @@ def first_levels(process: Process, topic: str) -> list[float]:
 
 
 def against_stream_peers(quick: bool) -> Figures:
-    count, source = 600_000 if quick else 1_500_000, cluster().new_topic()
+    count, source = 600_000 if quick else 1_000_000, cluster().new_topic()
     cluster().fill(source, readings(count, KEYS))
     rates: dict[str, float] = {}
     levels: dict[str, list[float]] = {}
-    # The first round also warms the broker's JVM. The slow peers get a share of the backlog.
-    for contender in (
-        "daemon",
-        "bare_client",
-        "quix",
-        "bytewax",
-        *("daemon", "bare_client", "quix") * (1 if quick else 2),
-    ):
+    # The first runs also warm the broker's JVM. The slow peers get a share of the backlog.
+    fast = ("daemon", "bare_client")
+    for contender in (*fast, "bytewax", *(*fast, "quix") * (2 if quick else 3), *fast):
         name = cluster().new_topic(".estimates")
         with started(contender, name, source) as process:
-            last = count if contender in ("daemon", "bare_client") else count // 4
+            last = count if contender in fast else count // 4
             measured = rate(process, f"{name}.estimates", KEYS, last)
             rates[contender] = max(measured, rates.get(contender, 0))
             if contender != "bare_client" and contender not in levels:

@@ -35,6 +35,6 @@ class ProxiedBroker(Broker):
 
 
 def create_topics(address: str, names: list[str], partitions: int) -> None:
-    admin = AdminClient({"bootstrap.servers": address})
+    admin = AdminClient({"bootstrap.servers": address, "log_level": 3})
     for created in admin.create_topics([NewTopic(name, partitions, 1) for name in names]).values():
         created.result(60)

@@ -22,7 +22,7 @@ async def main() -> None:
         "enable_auto_commit": False,
         "auto_offset_reset": "earliest",
     }
-    writing = {"transactional_id": name, "max_batch_size": 256 * 1024, "retry_backoff_ms": 20}
+    writing = {"transactional_id": name, "max_batch_size": 1_000_000, "retry_backoff_ms": 20}
     async with (
         AIOKafkaConsumer(bootstrap_servers=address, **reading) as consumer,
         AIOKafkaProducer(bootstrap_servers=address, **writing) as producer,
