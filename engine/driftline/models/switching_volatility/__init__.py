@@ -33,7 +33,6 @@ LEARNED = (
     "tail_index",
 )
 USUAL_TAIL_INDEX = {"normal": math.nan, "student": 10.0, "stable": 1.9}
-HIGHEST_PERSISTENCE = 0.97  # left to near 1, h alone explains every long spell, and no regime is ever seen
 TAIL_INDEX_RANGE = {"student": (2.1, 100.0), "stable": (1.1, 1.99)}
 
 
@@ -155,7 +154,6 @@ class SwitchingVolatility(Model):
             first_turbulent=self._turbulent_share() if self.long_run_volatility else 0,
             first_h=(0, lift),
             first_h_sd=self.vol_of_vol / math.sqrt(1 - self.persistence**2),
-            highest_persistence=max(HIGHEST_PERSISTENCE, 1 - pull / 2) if self.regimes == 2 else 1.0,
         )
 
     def kernel(self) -> Kernel:

@@ -34,7 +34,7 @@ LEAVES, TIMES, ROWS = storvik.ROWS, storvik.ROWS + 2, storvik.ROWS + 4
 SLOW = np.isin(np.arange(PARAMETERS), (PHI, SIGMA))
 REDRAW = LEARNING + 32
 # Liu-West works on μ, logit φ, log lift, log σ, the logits of leaving, and the shape.
-SPREAD_FLOORS = np.array([0.15, 0.4, 0.08, 0.12, 0.3, 0.3, 0.2])
+SPREAD_FLOORS = np.array([0.15, 0.2, 0.08, 0.1, 0.3, 0.3, 0.2])
 SHAPE_PRIOR_SPREAD = 1.0
 FARTHEST_LEVEL = f32(20)
 
@@ -154,7 +154,7 @@ def _publish_parameters(c: Record, work: Record, theta: Array, out: Record) -> N
 def _from_regression(c: Record, centre: float, theta: Array) -> None:
     """Turn the first four rows from the regression's (β₀, φ − 1, β₂, σ) into (μ, φ, lift, σ)."""
     for i in range(theta.shape[1]):
-        pull = clamp(-theta[PHI, i], f32(1.001 - c.highest_persistence), f32(0.999 - c.lowest_persistence))
+        pull = clamp(-theta[PHI, i], f32(0.001), f32(0.999 - c.lowest_persistence))
         theta[MU, i] = f32(centre) + clamp(theta[MU, i] / pull, -FARTHEST_LEVEL, FARTHEST_LEVEL)
         theta[LIFT, i] = clamp(theta[LIFT, i] / pull, f32(0.01), f32(10))
         theta[PHI, i], theta[SIGMA, i] = ONE - pull, clamp(theta[SIGMA, i], f32(1e-3), f32(4))
@@ -223,7 +223,7 @@ def _draw_prior(c: Record, state: Record, work: Record, tick: Tick) -> None:
 
 @inline_kernel
 def _logit(p: Float) -> Float:
-    return log32(max(p, f32(1e-9)) / max(ONE - p, f32(1e-7)))
+    return log32(max(p, f32(1e-9)) / (ONE - p))
 
 
 @inline_kernel
@@ -233,9 +233,9 @@ def _expit(x: Float, low: float, high: float) -> Float:
 
 @kernel
 def _unconstrain(c: Record, theta: Array) -> None:
-    low, high = f32(c.lowest_persistence), f32(c.highest_persistence)
+    low = f32(c.lowest_persistence)
     for i in range(theta.shape[1]):
-        theta[PHI, i] = _logit((theta[PHI, i] - low) / (high - low))
+        theta[PHI, i] = _logit((theta[PHI, i] - low) / (ONE - low))
     for k in range(2):
         for i in range(theta.shape[1]):
             theta[LIFT + k, i] = log32(theta[LIFT + k, i])
@@ -244,9 +244,9 @@ def _unconstrain(c: Record, theta: Array) -> None:
 
 @kernel
 def _constrain(c: Record, theta: Array) -> None:
-    low, high = f32(c.lowest_persistence), f32(c.highest_persistence)
+    low = f32(c.lowest_persistence)
     for i in range(theta.shape[1]):
-        theta[PHI, i] = low + (high - low) * _expit(theta[PHI, i], -5, 7)
+        theta[PHI, i] = low + (ONE - low) * _expit(theta[PHI, i], -5, 7)
         theta[SHAPE, i] = clamp(theta[SHAPE, i], tails.LOWEST_SHAPE, tails.HIGHEST_SHAPE)
     for k in range(2):
         for i in range(theta.shape[1]):

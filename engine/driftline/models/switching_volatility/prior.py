@@ -30,7 +30,6 @@ class Prior:
     first_h: Pair  # from the centre
     first_h_sd: float
     lowest_persistence: float = 0.0
-    highest_persistence: float = 1.0
 
     def sums(self) -> Array:
         sums = storvik.prior_sums(np.array(self.mean), np.array([*self.sd[:2], np.inf]), self.sigma, self.dof)
@@ -39,8 +38,8 @@ class Prior:
         return np.concatenate([sums, self.leaves, self.times])
 
     def constants(self) -> dict[str, Any]:
-        names = ("first_turbulent", "first_h", "first_h_sd", "lowest_persistence", "highest_persistence")
-        bounds = np.array([[self.lowest_persistence - 1, self.highest_persistence - 1.001], [0, np.inf]])
+        names = ("first_turbulent", "first_h", "first_h_sd", "lowest_persistence")
+        bounds = np.array([[self.lowest_persistence - 1, -0.001], [0, np.inf]])
         leaves, stays = np.array(self.leaves), np.subtract(self.times, self.leaves)
         logit_variance = special.polygamma(1, leaves) + special.polygamma(1, stays)
         return {name: np.array(getattr(self, name), float) for name in names} | {
