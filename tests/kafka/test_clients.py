@@ -80,7 +80,8 @@ def registry():
 
 def test_clients_codecs_lists_and_avro(broker, topic, tmp_path, registry):
     lists, avro = f"{topic}-lists", f"{topic}-avro"
-    create(broker, NewTopic(topic, 1), NewTopic(lists, 2), NewTopic(avro, 1))
+    kept = {"retention.ms": "-1"}  # its records are dated 1970, and the broker would soon delete them
+    create(broker, NewTopic(topic, 1, config=kept), NewTopic(lists, 2), NewTopic(avro, 1))
     more = f"""time = "$timestamp"
         [[pipeline]]
         name = "{lists}"
