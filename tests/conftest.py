@@ -41,8 +41,9 @@ def data():
 def pytest_collection_modifyitems(items):
     # One worker runs the Kafka tests, and so starts the only broker. One runs all of a model's
     # tests, so that its kernels are compiled only once.
+    names = model_names()
     for item in items:
         if "broker" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("kafka"))
-        elif model := next((name for name in model_names() if name in item.nodeid), None):
+        elif model := max((name for name in names if name in item.nodeid), key=len, default=None):
             item.add_marker(pytest.mark.xdist_group(model))

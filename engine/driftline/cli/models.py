@@ -10,7 +10,7 @@ from driftline.cli.terminal import console
 def models(
     name: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Describe this one.")] = None,
 ) -> None:
-    """List the models, or describe one's inputs, parameters, outputs and alerts.
+    """List the models by area, or describe one's inputs, parameters, outputs and alerts.
 
     \b
       driftline models
@@ -20,13 +20,15 @@ def models(
     from rich.text import Text
 
     from driftline.cli.reference import describe, example_command
-    from driftline.models import model_class, model_names
+    from driftline.models import model_class, model_names, models_by_area
 
     out = console()
     if name is None:
-        names = model_names()
-        for each in names:
-            print(f"{each:{max(map(len, names))}}  {model_class(each).summary}")
+        width = max(map(len, model_names()))
+        for area, kinds in models_by_area().items():
+            out.print(area, style="bold")
+            for kind in kinds:
+                print(f"  {kind.name:{width}}  {kind.summary}")
         return
     model = model_class(name)
     out.print(f"{name}: {model.summary}", style="bold")

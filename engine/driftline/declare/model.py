@@ -47,6 +47,18 @@ class Output(Column):
     is_time: bool = False  # holds a `Tick.time`, and is published as `time` is
 
 
+AREAS = (
+    "General",
+    "Your own equations",
+    "Health",
+    "Volatility",
+    "Ticks",
+    "Rates",
+    "Credit",
+    "Macro",
+    "Decisions",
+)
+
 LOGLIK = Output("loglik", "Log predictive density of this observation.")
 # For a model to list among its outputs. `compare` takes coverage and normality from it.
 RESIDUAL = Output(
@@ -92,6 +104,7 @@ class Model(Settings):
 
     name: ClassVar[str]
     summary: ClassVar[str]
+    area: ClassVar[str] = "Other"  # the heading that lists it: one of `AREAS`, or a package's own
     # Parameter sets that between them reach every kernel. The first is the one to show.
     examples: ClassVar[tuple[dict[str, Any], ...]] = ({},)
     # Settings that name code to run. A parameter file may not hold them.

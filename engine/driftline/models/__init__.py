@@ -12,7 +12,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from driftline.declare import Model
+from driftline.declare.model import AREAS, Model
 from driftline.errors import ConfigError
 from driftline.settings import suggest
 
@@ -38,6 +38,13 @@ def model_class(name: str) -> type[Model]:
         found = entry.load()
         return found
     raise ConfigError(f"there is no model {name!r}; {suggest(name, model_names())}")
+
+
+def models_by_area() -> dict[str, list[type[Model]]]:
+    areas: dict[str, list[type[Model]]] = {area: [] for area in AREAS}
+    for kind in map(model_class, model_names()):
+        areas.setdefault(kind.area, []).append(kind)
+    return {area: kinds for area, kinds in areas.items() if kinds}
 
 
 def create_model(name: str, parameters: Mapping[str, Any], where: str = "", folder: Path = Path()) -> Model:

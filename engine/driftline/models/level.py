@@ -31,6 +31,7 @@ STUCK_AFTER = 10  # identical readings
 
 class Level(Model):
     name = "level"
+    area = "General"
     summary = "A slowly moving level behind noisy readings."
     examples = (
         {},

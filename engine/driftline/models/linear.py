@@ -30,6 +30,7 @@ TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]],
 
 class Linear(Model):
     name = "linear"
+    area = "Your own equations"
     summary = "The Kalman filter for your own matrices."
     examples = (TREND, TREND | TWO_SENSORS, TREND | TWO_SENSORS | {"lag": 5})
 

@@ -48,6 +48,7 @@ class Regime(Settings):
 
 class Switching(Model, Regime):
     name = "switching"
+    area = "Your own equations"
     summary = "A Kalman filter for your own matrices, switching among hidden regimes."
     examples = (CALM_AND_STORM, CALM_AND_STORM | {"method": "mixture_kalman", "lookahead": 2, "step": "1m"})
 

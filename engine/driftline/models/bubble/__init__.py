@@ -28,6 +28,7 @@ Deviations = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], BeforeVali
 
 class Bubble(Model):
     name = "bubble"
+    area = "Macro"
     summary = "A speculative bubble in a price, and the chance that it is collapsing."
     examples = ({}, {"variant": "two_regimes", "preset": "wang_2018", "learning": False, "step": "1q"})
 

@@ -32,6 +32,7 @@ def _level(name: str, description: str) -> Any:
 
 class Glucose(Model):
     name = "glucose"
+    area = "Health"
     summary = "Glucose from a continuous monitor, with forecasts and alerts. Not a medical device."
     examples = ({}, {"mode": "raw", "unit": "mmol/L"}, {"variant": "three_regime", **SHORT_WAIT})
 

@@ -33,6 +33,7 @@ from driftline.settings import setting
 
 class JumpVolatility(Model):
     name = "jump_volatility"
+    area = "Volatility"
     summary = "The volatility of a price that also jumps, and the probability that it just did."
     examples = ({},)
 

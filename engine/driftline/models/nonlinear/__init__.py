@@ -59,6 +59,7 @@ LOGISTIC = {
 
 class Nonlinear(Model):
     name = "nonlinear"
+    area = "Your own equations"
     summary = "Kalman, grid and particle filters for your own functions."
     code_settings = ("functions",)
     examples = (

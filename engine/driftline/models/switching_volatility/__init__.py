@@ -38,6 +38,7 @@ TAIL_INDEX_RANGE = {"student": (2.1, 100.0), "stable": (1.1, 1.99)}
 
 class SwitchingVolatility(Model):
     name = "switching_volatility"
+    area = "Volatility"
     summary = "The volatility of a price that has calm and turbulent regimes, and perhaps heavy tails."
     examples = (
         {},

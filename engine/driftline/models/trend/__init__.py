@@ -32,6 +32,7 @@ LARGEST_TREE = 2**21  # paths × regimes^(lookahead + 1) × (lag + 1)
 
 class Trend(Model):
     name = "trend"
+    area = "General"
     summary = "A level, slope or regression coefficient that holds steady between rare changes."
     examples = (
         {},

@@ -36,6 +36,7 @@ LEARNED = {
 
 class Volatility(Model):
     name = "volatility"
+    area = "Volatility"
     summary = "The volatility of a price, by particle filter, with its parameters learned on line."
     examples = (
         {},
