@@ -3,6 +3,7 @@
 A table lives between `<!-- generated: NAME -->` and `<!-- end -->`.
 """
 
+import itertools
 import re
 from pathlib import Path
 from typing import get_args
@@ -10,7 +11,7 @@ from typing import get_args
 from driftline.cli.reference import Section, describe, describe_settings, example_command
 from driftline.cli.schema import Subject, schema_text
 from driftline.declare import Rule
-from driftline.models import model_class, model_names
+from driftline.models import models_by_area
 from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
 from driftline.service.metrics import Metrics
 from driftline_connectors.kafka.registry import RegistrySettings
@@ -39,14 +40,15 @@ def table(section: Section) -> str:
 
 
 def models() -> str:
-    parts = []
-    for kind in map(model_class, model_names()):
-        parts += [
-            f"## {kind.name}",
-            kind.summary,
-            f"```sh\n{example_command(kind)}\n```",
-            *map(table, describe(kind)),
-        ]
+    areas = models_by_area()
+    contents = (
+        f"- {area}: " + ", ".join(f"[`{kind.name}`](#{kind.name})" for kind in kinds)
+        for area, kinds in areas.items()
+    )
+    parts = ["\n".join(contents)]
+    for kind in itertools.chain(*areas.values()):
+        parts += [f"## {kind.name}", kind.summary, f"```sh\n{example_command(kind)}\n```"]
+        parts += map(table, describe(kind))
     return "\n\n".join(parts)
 
 

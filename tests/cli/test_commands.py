@@ -64,9 +64,15 @@ def test_check_and_run_refuse_a_bad_config_alike(tmp_path):
         assert "did you mean 'model'" in driftline(command, path, status=2).stderr
 
 
-@pytest.mark.parametrize("name", model_names())
-def test_each_models_suggested_command_runs(name):
-    command = driftline("models", name).stdout.splitlines()[-1].removeprefix("Try: ")
+def test_models_are_listed_by_area_with_a_line_each():
+    lines = driftline("models").stdout.splitlines()
+    assert sorted(line.split()[0] for line in lines if line.startswith("  ")) == model_names()
+    assert lines[lines.index("Health") + 1].split()[0] == "glucose"
+
+
+def test_the_command_suggested_for_linear_runs_in_a_shell():
+    """Those of the other models run with the reference page."""
+    command = driftline("models", "linear").stdout.splitlines()[-1].removeprefix("Try: ")
     command = command.replace("driftline ", " ".join(COMMAND) + " ")
     assert len(subprocess.check_output(command, shell=True).splitlines()) == 1000
 
