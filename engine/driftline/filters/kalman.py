@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from driftline.numerics.distributions import normal_logpdf
-from driftline.numerics.jit import Array, Record, inline_kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, multiply
 
 VAGUE = 1e7  # a vague initial variance, over the largest noise variance
@@ -84,6 +84,23 @@ def update_scalar(mean: Array, cov: Array, h: Array, r: float, y: float, work: R
             cov[i, j] += leftover * gain[j]
     _symmetrise(cov)
     return error, variance
+
+
+@kernel
+def pin(mean: Array, cov: Array, h: Array, r: float, y: float, i: int, spread: Array) -> None:
+    """Absorb y = h·x + N(0, r) as if nothing were known of state i, for h[i] = 1; spread (n,) is scratch.
+
+    That is the exact diffuse update: x[i] becomes y less the other terms, and no other state moves.
+    """
+    mean[i] = 0.0
+    for j in range(len(mean)):
+        cov[i, j] = cov[j, i] = 0.0
+    for j in range(len(mean)):
+        spread[j] = dot(cov[j], h)
+    mean[i] = y - dot(h, mean)
+    for j in range(len(mean)):
+        cov[i, j] = cov[j, i] = -spread[j]
+    cov[i, i] = dot(h, spread) + r
 
 
 @inline_kernel

@@ -19,6 +19,7 @@ from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
 from driftline.declare.smoothing import Smoother, kalman_smoother
 from driftline.filters import continuous, gains, gaussian_paths, kalman, rts
+from driftline.filters.system import System
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, digest, inline_kernel, kernel
 from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
@@ -62,11 +63,9 @@ class Linear(Model):
     def _constants(self) -> dict[str, Any]:
         f, h, q, r = self._system()
         n = len(f)
-        ahead_f, ahead_q = np.eye(n), np.zeros((n, n))
         if not kalman.readings_have_noise(f, h, q, r):
             raise ValueError("obs_cov: some reading has no noise, from it or from state_cov, so no density")
-        for _ in range(self.horizon):
-            ahead_f, ahead_q = f @ ahead_f, f @ ahead_q @ f.T + q
+        ahead_h, _, ahead_var = System(f, h, q, r).ahead(self.horizon)
         vague = [[kalman.VAGUE * max(q.max(), r.max())] * n]
         return {
             "f": f,
@@ -77,8 +76,8 @@ class Linear(Model):
             "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
             "system": 1 + int(digest(self.horizon, [each.tolist() for each in (f, h, q, r)]), 16) // 4,
             "locate": self.initial_mean is None and self.initial_cov is None,
-            "ahead_h": h @ ahead_f,
-            "ahead_var": np.diag(h @ ahead_q @ h.T + r),
+            "ahead_h": ahead_h,
+            "ahead_var": ahead_var,
         } | (_in_continuous_time(f, q) if self.step else {})
 
     def inputs(self) -> tuple[Input, ...]:
@@ -150,12 +149,7 @@ class Linear(Model):
         return lambda other: gaussian_paths.log_density(paths, values, *other._system())
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        f, h, q, r = self._system()
-        states = rng.multivariate_normal(np.zeros(len(f)), q, steps)
-        states[0] += self.initial_mean or 0.0
-        for t in range(1, steps):
-            states[t] += f @ states[t - 1]
-        values = states @ h.T + rng.multivariate_normal(np.zeros(len(h)), r, steps)
+        states, values = System(*self._system()).simulate(self.initial_mean or 0.0, steps, rng)
         truth = {f"state_{i + 1}": column for i, column in enumerate(states.T)}
         return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
 
