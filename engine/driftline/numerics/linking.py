@@ -27,10 +27,6 @@ class _Library(JITCodeLibrary):
             set.add(function.attributes, '"prefer-vector-width"="512"')
         super().add_ir_module(ir_module)
 
-    def _optimize_functions(self, module: Any) -> None:
-        # numba's only pass here prunes reference counts, and kernels have none.
-        module.data_layout = self._codegen._data_layout
-
 
 class _KernelLibrary(_Library):
     """Kept as unoptimised IR for callers to link; emits no machine code itself."""
