@@ -1,0 +1,53 @@
+"""The smoother for a model whose state keeps `masses` on a lattice."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from driftline.declare.smoothing import Smoother, Trace, with_sds
+from driftline.filters import lattice, masses
+from driftline.numerics.jit import Array
+
+PLACES = np.arange(lattice.NODES)
+IMAGES = np.array([PLACES, -1 - PLACES, 2 * lattice.NODES - 1 - PLACES])[:, None]  # in the mirrors
+
+# From each row to the next: centres (T, nodes) and variances (T, nodes or 1), as in `lattice.predict`.
+# A variance is infinite where the filter starts afresh.
+Moves = Callable[[Trace], tuple[Array, Array]]
+
+
+def autoregressive(persistence: float, spans: Array) -> tuple[Array, Array, Array]:
+    """For x' = φ·x + N(0, 1) about the middle: the centres (T, nodes), and decays and variances (T, 1)."""
+    decays, variances = lattice.over(persistence, spans[:, None])  # type: ignore[arg-type]
+    return lattice.MIDDLE + decays * lattice.nodes(1.0), np.asarray(decays), np.asarray(variances)
+
+
+def lattice_smoother(moves: Moves, scaled: Mapping[str, Array], plain: Mapping[str, Array]) -> Smoother:
+    """Each output has a value per node. The `scaled` ones take the scale that the filter gave them then."""
+
+    def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
+        filtered = trace.states["masses"]
+        smoothed, (centres, variances) = filtered.copy(), moves(trace)
+        for row in reversed(range(len(smoothed))):
+            if later is not None and np.isfinite(variances[row]).all():
+                still = trace.spans[row] == 0
+                smoothed[row] = later if still else _back(filtered[row], centres[row], variances[row], later)
+            later = smoothed[row]
+        columns: list[Array] = []
+        with np.errstate(invalid="ignore", divide="ignore"):  # before the filter starts, there are no masses
+            for name, values in {**scaled, **plain}.items():
+                live = trace.outputs[name]
+                scale = live / (filtered @ values) if name in scaled else np.where(np.isnan(live), np.nan, 1)
+                columns += [scale * each for each in masses.moments(values, smoothed)]
+        return columns, later
+
+    return Smoother(with_sds([*scaled, *plain]), back)
+
+
+def _back(filtered: Array, centres: Array, variances: Array, later: Array) -> Array:
+    """A normal too narrow for the nodes is widened until they can sample it."""
+    variances = np.maximum(variances, lattice.NARROWEST**2)[:, None]
+    exponents = (IMAGES - centres.clip(0, lattice.NODES - 1)[:, None]) ** 2 / (2 * variances)
+    joint = filtered[:, None] * np.exp(-np.minimum(exponents, 200)).sum(axis=0) / np.sqrt(variances)
+    return np.asarray(joint @ (later / joint.sum(axis=0)))
