@@ -23,3 +23,9 @@ def whole_steps(clock: Record, tick: Tick) -> int:
     clock.t += steps
     clock.remainder += tick.dt - steps
     return int(steps)
+
+
+@kernel
+def at_least_one_step(tick: Tick) -> int:
+    """Without a clock: the time since the last reading, rounded to between 1 and LONGEST_GAP steps."""
+    return max(round(min(tick.dt, LONGEST_GAP)), 1)

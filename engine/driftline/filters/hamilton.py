@@ -1,9 +1,22 @@
 """Hamilton's (1989) filter, in place on the probabilities (k,) of a finite Markov chain's states."""
 
+import bisect
 import math
 
+import numpy as np
+
+from driftline.filters.switching import stationary
 from driftline.numerics.jit import Array, kernel
 from driftline.numerics.matrices import copy_vector
+
+
+def simulate_chain(chain: Array, steps: int, rng: np.random.Generator) -> Array:
+    """A path (steps,) of the chain (k, k), whose first state is drawn from the long-run probabilities."""
+    edges = np.vstack([chain, stationary(chain)])[:, :-1].cumsum(axis=1).tolist()
+    path = [len(chain)]
+    for draw in rng.random(steps).tolist():
+        path.append(bisect.bisect_left(edges[path[-1]], draw))
+    return np.array(path[1:], int)
 
 
 @kernel

@@ -106,10 +106,8 @@ class HiddenMarkov(Model):
         return chain_smoother(c["chain"], self.outputs()[0].parts, {"level": c["means"]})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        c, regimes = self._constants(), np.zeros(steps, int)
-        for t, draw in enumerate(rng.random(steps)):
-            odds = c["chain"][regimes[t - 1]] if t else c["start"]
-            regimes[t] = odds[:-1].cumsum().searchsorted(draw)
+        c = self._constants()
+        regimes = hamilton.simulate_chain(c["chain"], steps, rng)
         levels = c["means"][regimes]
         return Simulation({"value": rng.normal(levels, c["sds"][regimes])}, {"level": levels})
 

@@ -15,14 +15,13 @@ from pydantic import model_validator
 
 from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
 from driftline.declare.chart import Panel, state_panels
-from driftline.declare.clock import LONGEST_GAP
+from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
+from driftline.declare.regimes import chain_constants, extend, mixture_layout, score, start, workspace
 from driftline.filters import kalman, switching
-from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.layout import layout_of
-from driftline.numerics.matrices import copy_matrix, copy_vector, dot
+from driftline.numerics.matrices import dot
 from driftline.settings import Settings, setting
 
 LARGEST_TREE = 2**17  # paths × regimes^(lookahead + 1)
@@ -100,8 +99,7 @@ class Switching(Model, Regime):
                     f"obs_cov: in regimes.{s}, some reading has no noise from it or from state_cov"
                 )
         vague = [[kalman.VAGUE * max(c["q"].max(), c["r"].max())] * n]
-        with np.errstate(divide="ignore"):
-            c |= {"log_chain": np.log(chain), "log_start": np.log(switching.stationary(chain))}
+        c |= chain_constants(chain)
         return c | {
             "mean0": as_vector("initial_mean", self.initial_mean, n),
             "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
@@ -156,21 +154,11 @@ class Switching(Model, Regime):
 
     def kernel(self) -> Kernel:
         n, m = self._sizes()
-        path = switching.path_layout(n, {"statistic": "f8", "seen": "i8"} | switching.RESIDUAL_FIELDS)
-        cue = layout_of({"y": ("f8", (m,)), "first": "i8", "time": "f8"})
         return Kernel(
             step_looking_ahead if self.lookahead else step,
             self._constants(),
-            {
-                "draws": "i8",
-                "oldest": "f8",
-                "mixture": switching.mixture_layout(path, cue, self.paths, self.lookahead),
-            },
-            {
-                "tree": switching.workspace(path, self.paths, len(self.regimes), self.lookahead),
-                "kalman": kalman.workspace(n, m),
-                "y": ("f8", (m,)),
-            },
+            {"draws": "i8", "oldest": "f8", "mixture": mixture_layout(n, m, self.paths, self.lookahead)},
+            workspace(n, m, self.paths, len(self.regimes), self.lookahead),
         )
 
     def fitting(self, readings: Readings) -> Fitting:
@@ -212,41 +200,19 @@ class Switching(Model, Regime):
 
 
 @kernel
-def extend(path: Record, regime: int, cue: Record, context: tuple[Record, Record]) -> float:
-    """One Kalman step under `regime`: mean (n,), cov (n, n), cue.y (m,)."""
-    c, work = context
-    log_prior = c.log_start[regime] if cue.first else c.log_chain[path.regime, regime]
-    if log_prior == -math.inf:
-        return -math.inf
-    if not cue.first:
-        kalman.predict(path.mean, path.cov, c.f[regime], c.q[regime], work.kalman)
-        for i in range(len(path.mean)):
-            path.mean[i] += c.state_offset[regime, i]
-    for j in range(len(cue.y)):
-        work.y[j] = cue.y[j] - c.obs_offset[regime, j]
-    loglik, path.statistic, path.seen = kalman.update(
-        path.mean, path.cov, c.h[regime], c.r[regime], work.y, work.kalman
-    )
-    path.residual, path.log_density = work.kalman.residual, loglik
-    return float(log_prior + loglik) if math.isfinite(path.mean[0] + path.cov[0, 0]) else -math.inf
-
-
-@kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """Regimes change in whole steps, so elapsed time is rounded to them, and to at least one."""
     mixture, first = state.mixture, tick.first or tick.dt > LONGEST_GAP
     if first:
-        mixture.count, mixture.waiting, mixture.log_weights[0] = 1, 0, 0.0
-        copy_vector(c.mean0, mixture.paths[0].mean)
-        copy_matrix(c.cov0, mixture.paths[0].cov)
-    steps = 1 if first else max(round(tick.dt), 1)
+        start(mixture, c.mean0, c.cov0)
+    steps = 1 if first else at_least_one_step(tick)
     for passed in range(steps):
         cue, last = switching.next_cue(mixture), passed == steps - 1
         cue.first, cue.time = first, tick.time if last else math.nan
         for j in range(len(cue.y)):
             cue.y[j] = reading.value[j] if last else math.nan
         state.oldest = mixture.cues[0].time if mixture.waiting == len(mixture.cues) else math.nan
-        loglik = switching.expand(mixture, work.tree, extend, (c, work))
+        loglik = switching.expand(mixture, work.tree, extend, (c, c, work))
         if not math.isfinite(loglik):
             return BROKEN
         switching.select(mixture, work.tree, c.method, tick.stream, state.draws)
@@ -274,12 +240,7 @@ def _publish(c: Record, tree: Record, loglik: float, out: Record) -> None:
     for i in range(len(c.axes)):
         out.mean[i], variance = switching.moments(paths, weights, c.axes[i])
         out.sd[i] = math.sqrt(variance)
-    best = 0
-    for k in range(len(paths)):
-        best = k if weights[k] > weights[best] else best
-    if paths[best].seen:
-        out.loglik, out.surprise = loglik, chi_square_as_normal(paths[best].statistic, paths[best].seen)
-        out.residual = switching.residual(tree)
+    score(tree, loglik, out)
     for j in range(len(out.forecast)):
         out.forecast[j] = _forecast(c, paths, weights, j)
 
