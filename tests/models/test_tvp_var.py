@@ -119,7 +119,12 @@ def test_fit_recovers_the_vol_of_vol():
 
 @pytest.mark.parametrize(
     "bad",
-    [{"variables": ["a", "a"]}, {"variables": ["radius"]}, {"variables": ["a b"]}, {"volatility": [1, 1, 0]}],
+    [
+        {"variables": ["a", "a"]},
+        {"variables": ["radius"]},
+        {"variables": ["time"]},
+        {"volatility": [1, 1, 0]},
+    ],
 )
 def test_senseless_settings_are_named(bad):
     with pytest.raises(ConfigError, match=f"{next(iter(bad))}: "):

@@ -9,11 +9,10 @@ triangular form they are independent, so each has its own particles over h, and 
 Kalman filter. Writing lags as differences centres the prior on a random walk.
 """
 
-import re
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from driftline.declare import (
     RESIDUAL,
@@ -28,7 +27,8 @@ from driftline.declare import (
     Rule,
     Simulation,
 )
-from driftline.declare.matrices import Vector, as_vector, listed
+from driftline.declare.matrices import Vector, as_vector
+from driftline.declare.names import Names, check_names
 from driftline.filters import particle, regressions
 from driftline.learning.moments import MOMENTS
 from driftline.models.tvp_var.step import step
@@ -58,7 +58,7 @@ class TvpVar(Model):
     area = "Macro"
     summary = "Forecasts of several series whose links and volatilities drift."
 
-    variables: Annotated[list[str], BeforeValidator(listed)] = setting(
+    variables: Names = setting(
         ["inflation", "unemployment", "rate"],
         "The names of the inputs. Each may react within a step to those before it.",
         min_length=1,
@@ -82,12 +82,7 @@ class TvpVar(Model):
             and as_vector("volatility", self.volatility, len(self.variables)).min() <= 0
         ):
             raise ValueError("volatility: should all be greater than 0")
-        names = ["key", "time", "driftline", "values", *self.variables, *self.output_columns]
-        for name in self.variables:
-            if not re.fullmatch(r"[A-Za-z]\w*", name):
-                raise ValueError(f"variables: {name!r} should be a letter and then letters, digits or _")
-        if taken := [name for name in names if names.count(name) > 1]:
-            raise ValueError(f"variables: these would give two columns the name {taken[0]!r}")
+        check_names("variables", ["values", *self.variables, *self.output_columns])
         return self
 
     def _named(self, pattern: str) -> tuple[str, ...]:
