@@ -25,10 +25,10 @@ from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import copy_matrix, dot, fill, quadratic_form
 
-# A reading this surprising is set aside, unless the one before was too. Where the scale was given,
-# the likelihood is to be exact for all but garbage.
+# A reading this surprising is set aside. With a learned scale only a lone one is, as real series
+# jump so far. With a given scale the likelihood is to be exact for all but garbage.
 GATE_IF_LEARNED, GATE_IF_GIVEN = 6.0, 25.0
-PATIENCE = 3  # so many in a row, and it is the filter that is wrong
+PATIENCE = 5  # so many in a row, and it is the filter that is wrong
 SCALE_MEMORY = 500.0  # readings
 
 SCORES = (
@@ -166,7 +166,7 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
     h, y = c.h[j], y - c.offset[j]
     if math.isnan(y):
         return math.nan, math.nan
-    teaches = not c.scale_known and scale.watch(state.feed, state.scale, y)
+    teaches = not c.scale_known and scale.watch(state.feed, y)
     if c.pins[j] >= 0 and not state.seen[j]:
         kalman.pin(state.mean, state.cov, h, c.r[j], y, c.pins[j], work.kalman.vector)
         state.seen[j] = 1
@@ -185,7 +185,7 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
         state.wild[j] = state.wild[j] + 1 if wild else 0
     if teaches:
         scale.learn(state.scale, error * error / variance, square, 1.0, SCALE_MEMORY)
-    if state.wild[j] == 1 and state.seen[j]:
+    if state.seen[j] and (state.wild[j] > 0 if c.scale_known else state.wild[j] == 1):
         return math.nan, variance
     state.seen[j] = 1
     return kalman.update_scalar(state.mean, state.cov, h, c.r[j], y, work.kalman)
@@ -195,7 +195,7 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
 def publish(c: Record, state: Record, out: Record) -> int:
     """Write the read-outs, or say that the key must start again."""
     for j in range(len(state.wild)):
-        if state.wild[j] >= PATIENCE or scale.is_inflated(state.feed):
+        if state.wild[j] >= PATIENCE or scale.began_wildly(state.feed):
             return BROKEN
     for i in range(len(state.mean)):
         if not math.isfinite(state.mean[i] + state.cov[i, i]):

@@ -13,12 +13,13 @@ from driftline.numerics.jit import Record, kernel
 
 LARGEST_SQUARE = 16.0  # in variances
 STUCK_AFTER = 10  # identical readings
-# Nothing can judge the first readings, and a wild one inflates the scale. That shows as a run of
-# changes far smaller than the scale allows.
-YOUTH, TINY_SQUARE, TINY_RUN = 100, 1e-3, 8
+FIRST_CHANGES, LATER_CHANGES, WILD_RATIO = 5, 8, 15.0
 
 SCALE = np.dtype([("squares", "f8"), ("dof", "f8")])
-FEED = np.dtype([("count", "i8"), ("last", "f8"), ("repeats", "i8"), ("tiny", "i8")])
+FEED = np.dtype(
+    [(name, "i8") for name in ("count", "repeats", "changes")]
+    + [(name, "f8") for name in ("last", "first", "later")]  # a reading, and two largest changes
+)
 
 
 @kernel
@@ -49,21 +50,32 @@ def learn(scale: Record, square: float, usual: float, weight: float, memory: flo
     if square > LARGEST_SQUARE * usual:
         square = LARGEST_SQUARE * usual
     if square > 0 or scale.dof > 0:
-        fade = 1 - weight / memory
-        scale.squares, scale.dof = fade * scale.squares + weight * square, fade * scale.dof + weight
+        kept = max(1 - weight / memory, 0.0)
+        scale.squares, scale.dof = kept * scale.squares + weight * square, kept * scale.dof + weight
 
 
 @kernel
-def watch(feed: Record, scale: Record, y: float) -> bool:
+def fade(scale: Record, dof: float) -> None:
+    """Keep s², but as the evidence of at most `dof` errors."""
+    if scale.dof > dof:
+        scale.squares, scale.dof = scale.squares * dof / scale.dof, dof
+
+
+@kernel
+def watch(feed: Record, y: float) -> bool:
     """Note a reading. Says whether to learn from it: a stuck feed would teach that there is no noise."""
-    change = y - feed.last if feed.count else math.nan
+    change = abs(y - feed.last) if feed.count else 0.0
     feed.count, feed.last = feed.count + 1, y
-    feed.repeats = feed.repeats + 1 if change == 0 else 0
-    if change != 0:
-        feed.tiny = feed.tiny + 1 if change * change < TINY_SQUARE * variance(scale) else 0
-    return bool(feed.repeats < (STUCK_AFTER if scale.dof else 1))
+    feed.repeats = 0 if change else feed.repeats + 1
+    feed.changes += change > 0
+    if feed.changes <= FIRST_CHANGES:
+        feed.first = max(feed.first, change)
+    else:
+        feed.later = max(feed.later, change)
+    return bool(feed.changes and feed.repeats < STUCK_AFTER)
 
 
 @kernel
-def is_inflated(feed: Record) -> bool:
-    return bool(feed.tiny >= TINY_RUN and feed.count < YOUTH)
+def began_wildly(feed: Record) -> bool:
+    """Nothing can judge the first readings as they come, so the next few do. If so, start again."""
+    return bool(feed.changes == FIRST_CHANGES + LATER_CHANGES and feed.first > WILD_RATIO * feed.later)
