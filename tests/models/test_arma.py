@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+from driftline import ConfigError, Filter, fit
+from driftline.models.arma import Arma
+from support.peers import assert_recovered, raised
+
+TRUTH = {"ar": [0.9, -0.3], "ma": [0.4], "mean": 5.0, "shock_sd": 2.0}
+
+
+def simulated(steps, seed=0, **parameters):
+    return Arma(**TRUTH | parameters).simulate(steps, np.random.default_rng(seed)).readings["value"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_likelihood_and_forecasts_are_exact_with_readings_missing(seed):
+    rng = np.random.default_rng(seed)
+    first, second, ma = rng.uniform(-0.95, 0.95, 3)
+    given = TRUTH | {"ar": [first + second, -first * second], "ma": [ma]}
+    y = np.where(rng.random(60) < 0.2, np.nan, simulated(60, seed, **given))
+    peer = sm.tsa.SARIMAX(y - 5, order=(2, 0, 1), tolerance=0).filter([*given["ar"], ma, 4.0])
+    ours, ahead = Filter("arma", **given, horizon=4).run(y), peer.get_forecast(4)
+    np.testing.assert_allclose(np.nan_to_num(ours["loglik"]), peer.llf_obs, atol=1e-8)
+    np.testing.assert_allclose(ours["filled"], 5 + peer.filtered_state[0], atol=1e-8)
+    assert ours["forecast"][-1] == pytest.approx(5 + ahead.predicted_mean[-1])
+    assert ours["forecast_sd"][-1] == pytest.approx(ahead.se_mean[-1])
+
+
+def test_differencing_is_the_model_of_the_changes():
+    y = simulated(50, difference=True)
+    levels, changes = Filter("arma", **TRUTH, difference=True).run(y), Filter("arma", **TRUTH).run(np.diff(y))
+    np.testing.assert_allclose(levels["loglik"][1:], changes["loglik"])
+    np.testing.assert_allclose(levels["forecast"][1:], y[1:] + changes["forecast"])
+
+
+@pytest.mark.parametrize(("scale", "difference"), [(1e-30, False), (1e30, False), (1, True)])
+def test_it_learns_on_line_at_any_scale(scale, difference):
+    y = simulated(3000, difference=difference)
+    ours = Filter("arma", difference=difference).run(scale * y)
+    assert [ours[name][-1] for name in ("ar_1", "ar_2", "ma_1")] == pytest.approx([0.9, -0.3, 0.4], abs=0.1)
+    assert [ours[name][-1] / scale for name in ("mean", "shock_sd")] == pytest.approx([5, 2], rel=0.1)
+    best = Filter("arma", **TRUTH, difference=difference).run(y)["loglik"]
+    assert np.mean((best - ours["loglik"] - np.log(scale))[100:]) < 0.01
+
+
+def test_only_what_is_unset_is_learned():
+    ours = Filter("arma", ar=TRUTH["ar"], ma_order=1).run(simulated(2000))
+    assert set(ours["ar_1"]) == {0.9} and ours["ma_1"][-1] == pytest.approx(0.4, abs=0.06)
+
+
+@pytest.mark.parametrize("where", [[0], [1], [3], [200], [200, 201, 202], range(100, 300)])
+def test_wild_or_stuck_readings_do_no_lasting_harm(where):
+    y = simulated(600)
+    clean = Filter("arma").run(y)["loglik"][400:].mean()
+    y[where] = 1e12
+    assert Filter("arma").run(y)["loglik"][400:].mean() > clean - 0.1
+
+
+def test_a_spike_is_one_outlier_and_is_filled_in():
+    y = simulated(200)
+    y[150] += 40
+    result = Filter("arma").run(y)
+    assert raised(result, "outlier") == [150]
+    assert result["filled"][150] == pytest.approx(result["forecast"][149])
+
+
+def test_fit_reaches_the_maximum_that_statsmodels_finds():
+    y = simulated(800)
+    found, peer = fit("arma", y), sm.tsa.ARIMA(y, order=(2, 0, 1)).fit(method="innovations_mle")
+    assert_recovered(found, {"ar.0": 0.9, "ar.1": -0.3, "ma": 0.4, "mean": 5, "shock_sd": 2})
+    assert found.loglik == pytest.approx(peer.llf, abs=0.01)
+
+
+def test_a_fit_to_explosive_readings_stays_stationary():
+    y = 1.03 ** np.arange(100) + np.random.default_rng(0).normal(0, 0.05, 100)
+    found = fit("arma", y, iterations=30).params
+    assert 0.95 < np.abs(np.roots([1, *np.negative(found["ar"])])).max() < 1 and abs(found["ma"][0]) < 1
+
+
+@pytest.mark.parametrize(
+    ("given", "words"),
+    [
+        ({"ar": [0.5, 0.5]}, "ar: should be stat"),
+        ({"ma": 2}, "ma: should be inv"),
+        ({"ar": 0.5, "ar_order": 2}, "2 numbers"),
+    ],
+)
+def test_bad_coefficients_are_refused(given, words):
+    with pytest.raises(ConfigError, match=words):
+        Filter("arma", **given)
