@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from driftline import Filter, fit, smooth
-from driftline.declare import logistic
+from driftline.families import logistic
 from driftline.filters import lattice
 from driftline.models.logistic_volatility import LogisticVolatility
 from support.dense import assert_moments, assert_recovered, bell, days, forward_backward, raised

@@ -27,11 +27,11 @@ from driftline.declare import (
     Tick,
     clock,
     kernel,
-    preset,
     setting,
 )
 from driftline.declare.matrices import Vector
-from driftline.declare.preset import SCORES, with_sd
+from driftline.families import preset
+from driftline.families.preset import SCORES, with_sd
 from driftline.filters.system import Readout, System, is_stationary
 from driftline.learning import regression, scale
 from driftline.numerics.jit import Record

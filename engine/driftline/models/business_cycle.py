@@ -29,10 +29,10 @@ from driftline.declare import (
     Rule,
     Simulation,
     Tick,
-    regimes,
 )
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
+from driftline.families import regimes
 from driftline.filters import switching
 from driftline.learning import moments
 from driftline.numerics.jit import Array, Record, kernel

@@ -30,11 +30,11 @@ from driftline.declare import (
     Tick,
     clock,
     kernel,
-    preset,
     setting,
 )
 from driftline.declare.fitting import change_variance
-from driftline.declare.preset import SCORES, with_sd
+from driftline.families import preset
+from driftline.families.preset import SCORES, with_sd
 from driftline.filters.system import Readout, System
 from driftline.numerics.jit import Record
 

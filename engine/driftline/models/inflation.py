@@ -16,7 +16,7 @@ from pydantic import model_validator
 
 from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, setting
 from driftline.declare.matrices import Vector
-from driftline.declare.preset import SCORES, Preset, with_sd
+from driftline.families.preset import SCORES, Preset, with_sd
 from driftline.filters.system import Readout, System, is_stationary
 
 TREND, CYCLE, POTENTIAL, GAP, LAST_GAP = range(5)

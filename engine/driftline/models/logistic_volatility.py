@@ -24,13 +24,12 @@ from driftline.declare import (
     Rule,
     Simulation,
     Tick,
-    hidden_scale,
-    logistic,
     returns,
 )
 from driftline.declare.fitting import typical_return
-from driftline.declare.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.families import hidden_scale, logistic
+from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import copy_vector, dot

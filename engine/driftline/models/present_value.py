@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, setting
-from driftline.declare.preset import SCORES, Preset, with_sd
+from driftline.families.preset import SCORES, Preset, with_sd
 from driftline.filters.system import Readout, System
 from driftline.settings import PositiveDuration
 

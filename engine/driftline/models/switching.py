@@ -18,7 +18,7 @@ from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
-from driftline.declare.regimes import chain_constants, extend, mixture_layout, score, start, workspace
+from driftline.families.regimes import chain_constants, extend, mixture_layout, score, start, workspace
 from driftline.filters import kalman, switching
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import dot

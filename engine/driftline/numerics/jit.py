@@ -27,7 +27,7 @@ Array = np.ndarray[Any, Any]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SHARED_KERNEL_PACKAGES = ("numerics", "filters", "learning", "declare")
+SHARED_KERNEL_PACKAGES = ("numerics", "filters", "learning", "declare", "families")
 # No division checks, which keep loops scalar. No reference counts, so kernels cannot allocate.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 

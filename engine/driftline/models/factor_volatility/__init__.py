@@ -24,13 +24,13 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
-    logistic,
     returns,
 )
-from driftline.declare.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.declare.matrices import Matrix, as_covariance, as_vector, listed
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.families import logistic
+from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
 from driftline.models.factor_volatility.step import step
 from driftline.numerics.jit import Array

@@ -2,7 +2,8 @@
 
 import math
 
-from driftline.declare import OK, Tick, hidden_scale, logistic, returns
+from driftline.declare import OK, Tick, returns
+from driftline.families import hidden_scale, logistic
 from driftline.filters import hamilton, lattice
 from driftline.numerics.distributions import student_as_normal
 from driftline.numerics.jit import Record, kernel

@@ -28,8 +28,8 @@ from driftline.declare import (
     Simulation,
     returns,
 )
-from driftline.declare.lattice_smoothing import lattice_smoother
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.families.lattice_smoothing import lattice_smoother
 from driftline.filters import lattice
 from driftline.models.fong_vasicek.step import LARGEST_RATE, TOO_LARGE, rate_move, root_move, step
 from driftline.numerics.jit import Array

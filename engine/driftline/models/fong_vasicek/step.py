@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from driftline.declare import OK, Tick, hidden_scale, returns
+from driftline.declare import OK, Tick, returns
+from driftline.families import hidden_scale
 from driftline.filters import lattice
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Record, inline_kernel, kernel

@@ -27,10 +27,10 @@ from driftline.declare import (
     Rule,
     Simulation,
 )
-from driftline.declare.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.declare.matrices import Vector, as_vector
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
 from driftline.models.frailty.step import (
     BAD_COVARIATES,

@@ -29,8 +29,8 @@ from driftline.declare import (
 )
 from driftline.declare.fitting import change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_matrix, as_vector
-from driftline.declare.regimes import chain_constants, merging_workspace, mixture_layout, simulate_states
-from driftline.declare.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
+from driftline.families.regimes import chain_constants, merging_workspace, mixture_layout, simulate_states
+from driftline.families.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
 from driftline.filters.switching import stationary
 from driftline.models.nelson_siegel.step import step
 from driftline.numerics.jit import Array

@@ -2,9 +2,10 @@
 
 import math
 
-from driftline.declare import BROKEN, OK, Tick, regimes
+from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
-from driftline.declare.yields import NOT_A_YIELD, is_senseless
+from driftline.families import regimes
+from driftline.families.yields import NOT_A_YIELD, is_senseless
 from driftline.filters import switching
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import cholesky, cholesky_solve, copy_matrix, dot, fill

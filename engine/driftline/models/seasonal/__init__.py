@@ -29,7 +29,7 @@ from driftline.declare import (
     setting,
 )
 from driftline.declare.matrices import listed, numbered
-from driftline.declare.preset import with_sd
+from driftline.families.preset import with_sd
 from driftline.filters import harmonic
 from driftline.learning import scale
 from driftline.models.seasonal.step import BINS, CLEAR, GATE, LARGEST_PERSISTENCE, WILD, step

@@ -26,7 +26,7 @@ from driftline.declare import (
     Simulation,
 )
 from driftline.declare.matrices import Matrix, Vector, as_matrix, as_vector
-from driftline.declare.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
+from driftline.families.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
 from driftline.filters.hamilton import simulate_chain
 from driftline.filters.switching import stationary
 from driftline.models.yield_regimes.em import SMALLEST_SD

@@ -4,7 +4,7 @@ import math
 
 from driftline.declare import OK, Tick
 from driftline.declare.clock import at_least_one_step
-from driftline.declare.yields import NOT_A_YIELD, is_senseless
+from driftline.families.yields import NOT_A_YIELD, is_senseless
 from driftline.filters import hamilton
 from driftline.learning import chain_sums
 from driftline.models.yield_regimes import em

@@ -1,0 +1,1 @@
+"""What related models share: steps, inputs and smoothers that are too particular for `declare`."""
