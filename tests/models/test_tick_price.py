@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from driftline import Filter, fit
+from driftline.errors import ConfigError
+from driftline.models.tick_price import TickPrice
+from support.dense import assert_recovered, raised
+from support.ticks import CENTS, EIGHTHS, chance_of, grid_filter, seconds, trades
+
+NAME = "tick_price"
+JUMPS = {"jump_rate": 1e-3, "jump_mean": 4.4e-3, "jump_sd": 1.2e-3}
+
+
+def simulated(steps, **parameters):
+    simulation = TickPrice(**parameters).simulate(steps, np.random.default_rng(0))
+    return simulation.readings["price"], simulation.truth["value"]
+
+
+def second_trades(parameters, first, prices, wait):
+    """The estimate at each of these prices, after a first trade."""
+    count = len(prices)
+    table = {"price": np.r_[np.full(count, first), prices] * parameters["tick_size"]}
+    table |= {"key": np.tile(np.arange(count).astype(str), 2), "time": seconds(np.repeat([0, wait], count))}
+    return {name: column[count:] for name, column in Filter(NAME, **parameters).run(table).estimates.items()}
+
+
+@settings(max_examples=10)
+@given(
+    base=st.sampled_from([CENTS, EIGHTHS]),
+    first=st.integers(2800, 2809),
+    noise=st.floats(0.05, 3),
+    wait=st.sampled_from([0, 1, 100]),
+)
+def test_one_trade_matches_a_sum_over_ticks(base, first, noise, wait):
+    parameters, prices = base | {"noise": noise}, np.arange(first - 60, first + 61)
+    ours = second_trades(parameters, first, prices, wait)
+    assert np.exp(ours["loglik"]).sum() == pytest.approx(1, abs=2e-3)
+    nodes = first - 60.5 + (np.arange(121 * 50) + 0.5) / 50
+    sd = (1 / 12 + noise * (1 + 2 * noise) + wait * (1.2e-4 * first) ** 2) ** 0.5
+    for i in range(57, 64):
+        masses = stats.norm.pdf(nodes, first, sd) / 50 * chance_of(int(prices[i]), np.rint(nodes), parameters)
+        assert ours["loglik"][i] == pytest.approx(np.log(masses.sum()), abs=2e-3)
+        assert ours["value"][i] / base["tick_size"] == pytest.approx(masses @ nodes / masses.sum(), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "logliks", "errors"),
+    [(CENTS, (-3727, -3622), (0.080, 0.091)), (EIGHTHS, (-2547, -2152), (2.2, 2.9))],
+)
+def test_zhu_and_huangs_experiment_falls_in_the_range_of_a_particle_filter(parameters, logliks, errors):
+    scores = []
+    for seed in range(5):
+        table, _, truth = trades(parameters, 2000, seed)
+        ours = Filter(NAME, **parameters).run(table)
+        scores.append([np.nansum(ours["loglik"]), ((ours["value"] - truth) ** 2).sum()])
+    loglik, error = np.mean(scores, axis=0)
+    assert logliks[0] < loglik < logliks[1] and errors[0] < error < errors[1]
+
+
+@pytest.mark.parametrize(("parameters", "fineness"), [(CENTS, 8), (EIGHTHS, 30), (EIGHTHS | JUMPS, 30)])
+def test_it_is_close_to_a_sub_tick_grid(parameters, fineness):
+    table, waits, truth = trades(parameters, 400)
+    loglik, means = grid_filter(table["price"], waits, parameters, fineness)
+    ours = Filter(NAME, **parameters).run(table)
+    assert ours["loglik"][20:].mean() == pytest.approx(loglik[20:].mean(), abs=0.005)
+    assert np.std((ours["value"] - means)[20:]) < 0.2 * np.std((means - truth)[20:])
+
+
+def test_a_price_between_ticks_pulls_the_value_between_them():
+    low, middle, high = second_trades(CENTS, 2801, np.array([2802, 2802.5, 2803]), 30)["value"]
+    assert low < middle < high
+
+
+@pytest.mark.parametrize("truth", [{"volatility": 3e-4, "noise": 0.5}, {"volatility": 0.02, "noise": 40}])
+def test_volatility_noise_and_clustering_are_learned(truth):
+    prices, _ = simulated(3000, **truth, clustering=[0.1, 0.2])
+    ours = Filter(NAME).run({"price": prices})
+    for name, value in (truth | {"clustering": 0.3}).items():
+        assert np.median(ours[name][1000:]) == pytest.approx(value, rel=0.15), name
+
+
+@pytest.mark.parametrize("parameters", [{}, {"jump_rate": 0}, CENTS])
+@pytest.mark.parametrize("gap", [1.01, 1.5])
+def test_an_overnight_gap_is_crossed_within_two_trades(parameters, gap):
+    prices, truth = simulated(400, jump_rate=0)
+    prices[300:] = np.round(prices[300:] + truth[300] * (gap - 1), 2)
+    clock = 15 * np.arange(400) + 63000 * (np.arange(400) >= 300)
+    ours = Filter(NAME, **parameters).run({"price": prices, "time": seconds(clock)})
+    assert np.abs(ours["value"] - prices)[301:].max() < 0.05
+
+
+@pytest.mark.parametrize("spoiled", [slice(1), slice(3, 4), slice(200, 201), slice(200, 500)])
+def test_wild_and_stuck_prices_are_forgotten(spoiled):
+    prices, truth = simulated(1100)
+    plain = Filter(NAME).run({"price": prices})["value"]
+    prices[spoiled] = 5000
+    ours = Filter(NAME).run({"price": prices})["value"]
+    assert np.std((ours - truth)[800:]) < 1.1 * np.std((plain - truth)[800:])
+
+
+def test_each_alert_has_its_cause():
+    prices, _ = simulated(600, jump_rate=0)
+    prices[200:] += 0.3
+    prices[300] *= 2
+    prices[400:] += 0.003
+    result = Filter(NAME).run({"price": prices})
+    assert raised(result, "jump") == [200] and raised(result, "outlier") == [300]
+    assert 400 < raised(result, "off_tick")[0] < 460
+
+
+@pytest.mark.parametrize("clustering", [[0.1, 0.1, 0.1], [0.6, 0.5], [-0.1, 0.1]])
+def test_senseless_clustering_is_named(clustering):
+    with pytest.raises(ConfigError, match="clustering needs"):
+        Filter(NAME, clustering=clustering)
+
+
+def test_fit_recovers_simulated_parameters():
+    table = trades(CENTS | {"clustering": [0.1, 0.2]}, 400)[0]
+    found = fit(NAME, table, params={"step": "1s", "jump_rate": 0})
+    assert_recovered(found, {"volatility": 1.2e-4, "noise": 0.25, "clustering.0": 0.1, "clustering.1": 0.2})
