@@ -1,0 +1,126 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from driftline import Filter, fit
+from driftline.models.market_maker import MarketMaker
+from support.dense import assert_recovered, raised
+from support.ticks import seconds
+
+NAME = "market_maker"
+LEE = {"volatility": 1000**-0.5}  # with the defaults, (α, η, σ, γ) = (40, 50, 1, 0.5) over a horizon of 1
+
+
+def simulated(steps, **parameters):
+    return MarketMaker(**parameters).simulate(steps, np.random.default_rng(0)).readings
+
+
+def grid_filter(public, sides, waits, sigma):
+    """Rows of loglik, value, bid, ask and final_sd, from a grid of U. The horizon is the unit of time."""
+    alpha, eta, rho, left = 40, 50, 0.8, 1.0
+    u = np.linspace(-6, 6, 301)
+    masses, found = stats.norm.pdf(u, 0, 1.25**0.5) * (u[1] - u[0]), []
+
+    def rates(log_public):
+        insiders = np.exp(log_public + sigma * rho * u + (1 - rho) * sigma**2 * left / 2)
+        gap = np.log(insiders / (masses @ insiders / masses.sum())) / sigma
+        return insiders, {side: eta + alpha * np.fmax(side * gap, 0) for side in (1, -1)}
+
+    for now, change, side, wait in zip(
+        public[1:], np.diff(np.log(public)) / sigma, sides[1:], waits[1:], strict=True
+    ):
+        masses = masses * stats.norm.pdf(
+            change, rho * u * wait / left, (wait * (1 - rho * wait / left)) ** 0.5
+        )
+        k = 1.25 * (left - wait) / (1.25 * (left - wait) + 0.25 * wait)
+        move = np.exp(-((u - k * (u[:, None] - change)) ** 2) / (2 * k * 0.25 * wait))
+        masses, left = masses @ (move / move.sum(axis=1)[:, None]), left - wait
+        for _ in range(4):
+            masses = masses * np.exp(-sum(rates(0)[1].values()) * wait / 4)
+        masses = masses * (rates(0)[1][side] / 1000 if side else 1)
+        total = masses.sum()
+        masses /= total
+        insiders, rate = rates(np.log(now))
+        quotes = [
+            masses @ (insiders * each) / (masses @ each) for each in (np.ones(len(u)), rate[-1], rate[1])
+        ]
+        found.append(
+            [
+                np.log(total / sigma),
+                *quotes,
+                sigma * (rho**2 * (masses @ u**2 - (masses @ u) ** 2) + 0.2 * left) ** 0.5,
+            ]
+        )
+    return np.array(found)
+
+
+def test_the_opening_quotes():
+    first = Filter(NAME, **LEE).update(public_value=1)
+    assert first["ask"] / first["value"] == pytest.approx(1.27741, abs=1e-5)
+    assert first["bid"] / first["value"] == pytest.approx(0.78284, abs=1e-5)
+
+
+def test_without_insiders_there_is_no_spread_and_every_horizon_starts_afresh():
+    readings = simulated(2500, **LEE)
+    ours = Filter(NAME, **LEE, informed_rate=0).run(readings)
+    left = 1 - np.arange(2500) % 1000 / 1000
+    np.testing.assert_allclose(ours["value"], readings["public_value"] * np.exp(left / 2))
+    assert not ours["spread"].any()
+
+
+@pytest.mark.parametrize("sigma", [1, 0.02])
+def test_it_is_close_to_a_dense_grid(sigma):
+    volatility = sigma / 1000**0.5
+    readings = simulated(800, volatility=volatility)
+    rows = np.arange(800)
+    kept = rows[((readings["side"] != 0) | (rows % 25 == 0))]
+    kept = kept[np.diff(kept, prepend=-9) > 3]  # the grid cannot resolve a shorter move
+    table = {name: column[kept] for name, column in readings.items()}
+    ours = Filter(NAME, volatility=volatility, step="1s").run(table | {"time": seconds(kept)})
+    exact = grid_filter(table["public_value"], table["side"], np.diff(kept, prepend=0) / 1000, sigma)
+    np.testing.assert_allclose(ours["loglik"][1:], exact[:, 0], atol=0.1)
+    for column, name in enumerate(["value", "bid", "ask"], 1):
+        errors = (
+            np.log(ours[name][1:] / exact[:, column]) / exact[:, 4]
+        )  # the cost of keeping only two moments
+        assert np.abs(errors).max() < 0.15, name
+    assert ours["value"][1] == pytest.approx(exact[0, 1], rel=0.01 * sigma**2)  # from a prior that is normal
+    np.testing.assert_allclose(ours["final_sd"][1:], exact[:, 4], rtol=0.06)
+
+
+def test_an_order_moves_the_value_to_its_quote():
+    live = Filter(NAME, volatility=0.001, step="1s")
+    quotes = live.update(public_value=50, time=0)
+    for side, quote in [("buy", "ask"), ("buy", "ask"), ("SELL", "bid")]:
+        after = live.update(side=side, time=0)
+        assert after["value"] == pytest.approx(quotes[quote], rel=1e-5)
+        quotes = after
+
+
+def test_a_size_is_not_a_side():
+    (refused,) = Filter(NAME).run({"public_value": [1, 2, 3], "side": [1, 100, -1]}).rejected
+    assert refused.row == 1
+
+
+@pytest.mark.parametrize("wild", [1, 300])
+def test_volatility_is_learned_despite_a_wild_value(wild):
+    readings = simulated(900, volatility=2e-6)
+    readings["public_value"][wild] = 1e9
+    assert Filter(NAME).run(readings)["volatility"][-1] == pytest.approx(2e-6, rel=0.15)
+
+
+@pytest.mark.parametrize(("side", "kind"), [(1, "informed_buying"), (-1, "informed_selling")])
+def test_one_sided_orders_raise_an_alert(side, kind):
+    readings = simulated(300, informed_rate=0)
+    readings["side"][200::2] = side
+    (start,) = raised(Filter(NAME).run(readings), kind)
+    assert 200 < start < 260
+
+
+def test_a_volatile_asset_has_a_wide_spread():
+    assert raised(Filter(NAME).run(simulated(100, volatility=0.005)), "wide_spread")
+
+
+def test_fit_recovers_simulated_parameters():
+    truth = {"volatility": 0.002, "uninformed_rate": 0.08, "informed_rate": 0.3}
+    assert_recovered(fit(NAME, simulated(3000, horizon=100, **truth), params={"horizon": 100}), truth)
