@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from driftline import Filter, fit
+from driftline.errors import ConfigError
+from driftline.models.realized_volatility import RealizedVolatility
+from support.dense import assert_recovered, raised
+from support.ticks import seconds
+
+NAME = "realized_volatility"
+
+
+def simulated(steps, **parameters):
+    return RealizedVolatility(**parameters).simulate(steps, np.random.default_rng(0)).readings
+
+
+def noisy_walk(count, sd, noise, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(rng.normal(0, sd, count).cumsum(), noise)
+
+
+def direct(y, lag):
+    """The plain, two-scale and multi-scale sums over one window's log prices."""
+    n, m = len(y) - 1, int((len(y) - 1) ** 0.5)
+    q = {k: ((y[k:] - y[:-k]) ** 2).sum() / k for k in range(1, max(2 * m, lag) + 1)}
+    b, xi = (n - lag + 1) / (n * lag), 2 * m * (m + 1) / ((n + 1) * (m - 1))
+    multi = sum(12 * (j + m) * (j - m / 2 - 0.5) / (m * (m * m - 1)) * q[j + m] for j in range(1, m + 1))
+    return q[1], (q[lag] - b * q[1]) / (1 - b), multi + xi * (q[m + 1] - q[2 * m])
+
+
+def measured(result):
+    sums = np.column_stack([result[f"{name}_variance"] for name in ("plain", "two_scale", "multi_scale")])
+    return sums[np.isfinite(result["returns"])]
+
+
+@settings(max_examples=10)
+@given(window=st.integers(10, 700), lag=st.integers(2, 5))
+def test_windows_of_trades_match_direct_sums(window, lag):
+    y = noisy_walk(3 * window + 1, 1e-3, 1e-3)
+    ours = Filter(NAME, window=window, slow_scale=lag).run({"price": np.exp(y)})
+    expected = [direct(y[i * window : (i + 1) * window + 1], lag) for i in range(3)]
+    np.testing.assert_allclose(measured(ours), expected, rtol=1e-7)
+
+
+def test_windows_of_time_keep_equal_times_and_leave_out_the_night():
+    y, clock = noisy_walk(400, 1e-3, 1e-3), np.sort(np.random.default_rng(0).integers(0, 240, 400))
+    morning = clock >= 120
+    table = {"price": np.exp(y + 0.1 * morning), "time": seconds(clock + 86400 * morning)}
+    a, b, c = np.searchsorted(clock, [60, 120, 180])
+    expected = [direct(part, 3) for part in (y[:a], y[a - 1 : b], y[b:c])]
+    np.testing.assert_allclose(
+        measured(Filter(NAME, step="1m", slow_scale=3).run(table)), expected, rtol=1e-7
+    )
+
+
+def test_windows_of_time_need_times():
+    assert len(Filter(NAME, step="1m").run({"price": [1.0, 2, 3]}).rejected) == 2
+
+
+def test_noise_inflates_only_the_plain_sum():
+    n = 23400
+    prices = {"price": np.exp(noisy_walk(12 * n + 1, (1e-4 / n) ** 0.5, 5e-4))}
+    ours = Filter(NAME, window=n).run(prices)  # K = 98
+    plain, two, multi = measured(ours).T / 1e-4
+    assert plain.mean() == pytest.approx(118, rel=0.01)
+    assert two.mean() == pytest.approx(1, abs=0.06) and 0.03 < two.std() < 0.11
+    assert multi.mean() == pytest.approx(1, abs=0.15) and 0.08 < multi.std() < 0.28
+    assert np.nanmean(ours["noise_sd"]) == pytest.approx(5e-4, rel=0.01)
+
+
+@pytest.mark.parametrize("lags", [[1], [1, 5, 22]])
+def test_forecasts_are_those_of_least_squares(lags):
+    variances = simulated(1500, lags=lags, weights=[0.6, 0.0, 0.2][: len(lags)])["realized_variance"]
+    y = np.log(variances / variances[0])
+    x = np.array([[1, *(y[max(t - lag, 0) : t].mean() for lag in lags)] for t in range(1, len(y) + 1)])
+    ours = Filter(NAME, lags=lags, vol_of_vol=0.5).run({"realized_variance": variances})
+    # The two lognormal means give away the forecast of the log.
+    centre = np.log(ours["forecast_volatility"][-1] ** 4 / ours["forecast_variance"][-1] / variances[0])
+    assert centre == pytest.approx(x[-1] @ np.linalg.lstsq(x[:-1], y[1:], rcond=None)[0], abs=0.005)
+    prior = np.array([0] + [0.9 / len(lags)] * len(lags))
+    ridge = np.linalg.solve(x[:-1].T @ x[:-1] + np.eye(len(prior)), x[:-1].T @ y[1:] + prior)
+    assert centre == pytest.approx(x[-1] @ ridge, abs=1e-8)
+
+
+def test_trades_and_their_variances_give_the_same_forecasts():
+    ours = Filter(NAME, window=50).run(simulated(3000, window=50))
+    fed = Filter(NAME).run({"realized_variance": ours["realized_variance"]})
+    assert np.isfinite(ours["loglik"]).sum() == 58
+    np.testing.assert_array_equal(fed["forecast_variance"], ours["forecast_variance"])
+
+
+@pytest.mark.parametrize("spoiled", [slice(1), slice(100, 101), slice(100, 400)])
+def test_wild_and_stuck_readings_are_forgotten(spoiled):
+    readings = simulated(700)
+    plain = Filter(NAME).run(readings)["forecast_volatility"]
+    readings["realized_variance"][spoiled] = 1e9
+    np.testing.assert_allclose(Filter(NAME).run(readings)["forecast_volatility"][600:], plain[600:], rtol=0.2)
+
+
+def test_a_storm_raises_the_alerts():
+    readings = simulated(300)
+    readings["realized_variance"][250:] *= 40
+    result = Filter(NAME).run(readings)
+    assert raised(result, "high_volatility")[0] == raised(result, "outlier")[0] == 250
+
+
+@pytest.mark.parametrize(
+    "bad", [{"lags": [5, 1]}, {"lags": 65}, {"weights": [1]}, {"window": 20, "step": "1m"}]
+)
+def test_senseless_settings_are_named(bad):
+    with pytest.raises(ConfigError, match=next(iter(bad))):
+        Filter(NAME, **bad)
+
+
+def test_fit_recovers_simulated_parameters():
+    truth = {"long_run_volatility": 0.03, "vol_of_vol": 0.7}
+    found = fit(NAME, simulated(2000, weights=[0.5, 0.1, 0.2], **truth))
+    assert_recovered(found, truth)
+    assert found.params["weights"] == pytest.approx([0.5, 0.1, 0.2], abs=0.12)
