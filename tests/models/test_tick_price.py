@@ -118,6 +118,6 @@ def test_senseless_clustering_is_named(clustering):
 
 
 def test_fit_recovers_simulated_parameters():
-    table = trades(CENTS | {"clustering": [0.1, 0.2]}, 400)[0]
+    table = trades(CENTS | {"noise": 0.8, "clustering": [0.1, 0.2]}, 400)[0]
     found = fit(NAME, table, params={"step": "1s", "jump_rate": 0})
-    assert_recovered(found, {"volatility": 1.2e-4, "noise": 0.25, "clustering.0": 0.1, "clustering.1": 0.2})
+    assert_recovered(found, {"volatility": 1.2e-4, "noise": 0.8, "clustering.0": 0.1, "clustering.1": 0.2})

@@ -14,32 +14,13 @@ import math
 
 import numpy as np
 
-from driftline.declare import (
-    OK,
-    Fitting,
-    Free,
-    Input,
-    Kernel,
-    Model,
-    Output,
-    Panel,
-    Readings,
-    Rule,
-    Simulation,
-    Tick,
-)
+from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
 from driftline.declare.fitting import change_variance
-from driftline.filters import piecewise
 from driftline.learning import scale
-from driftline.numerics.distributions import normal_cdf, normal_logpdf
-from driftline.numerics.jit import Record, kernel
+from driftline.models.market_maker.step import BAD_SIDE, after_news, after_order, after_silence, step
 from driftline.settings import setting
 
 SIDES = {"buy": 1.0, "b": 1.0, "sell": -1.0, "s": -1.0, "none": 0.0}
-MEMORY = 1000  # changes of the public value
-LARGEST_NEWS = 5.0  # deviations; beyond this a move of the public value is one that insiders did not foresee
-MOST_SUBSTEPS = 32
-BAD_SIDE = 1
 
 
 class MarketMaker(Model):
@@ -144,113 +125,15 @@ class MarketMaker(Model):
         rows = np.column_stack([lefts, news, secrets, rng.random(steps)]).tolist()
         for t, (left, change, secret, draw) in enumerate(rows):
             if t % length:
-                mean, variance, _ = _news(mean, variance, change, 1.0, left + 1, rho)
-                mean, variance, _ = _silence(mean, variance, alpha, sigma * rho)
+                mean, variance, _ = after_news(mean, variance, change, 1.0, left + 1, rho)
+                mean, variance, _ = after_silence(mean, variance, alpha, sigma * rho)
             else:
                 mean, variance = 0.0, left / rho
             gap = alpha * (secret - mean - sigma * rho * variance / 2)
             buys, both = eta + max(gap, 0), 2 * eta + abs(gap)
             if draw < both:
                 sides[t] = side = 1.0 if draw * max(both, 1) < buys else -1.0
-                mean, variance, _ = _order(mean, variance, side, eta, alpha, sigma * rho)
+                mean, variance, _ = after_order(mean, variance, side, eta, alpha, sigma * rho)
         public = 100 * np.exp(sigma * news.cumsum())
         insiders = public * np.exp(sigma * rho * secrets + (1 - rho) * sigma**2 * lefts / 2)
         return Simulation({"public_value": public, "side": sides}, {"value": insiders})
-
-
-# Each of the next three returns U's new mean and variance, and a log density. `unit` is ∂ln I/∂U.
-Update = tuple[float, float, float]
-
-
-@kernel
-def _news(mean: float, variance: float, change: float, span: float, left: float, rho: float) -> Update:
-    """ΔV ~ N(ρUΔ/τ, Δ(1 − ρΔ/τ)), then U' ~ N(k(U − ΔV), kγ²Δ) with k = (τ − Δ)/(τ − ρΔ)."""
-    slope = rho * span / left
-    error, total = change - slope * mean, slope * slope * variance + span * (1 - slope)
-    gain, limit = slope * variance / total, LARGEST_NEWS * math.sqrt(total)
-    foreseen, keep = min(max(error, -limit), limit), (left - span) / (left - rho * span)
-    variance = keep * (keep * variance * (1 - gain * slope) + (1 / rho - 1) * span)
-    return keep * (mean * (1 - slope) + (gain - 1) * foreseen), variance, normal_logpdf(error, total)
-
-
-@kernel
-def _silence(mean: float, variance: float, exposure: float, unit: float) -> Update:
-    """No insider traded: g = exp(−αΔ·|U − u|), for `exposure` αΔ and the u at which I is the value."""
-    sd, fair = math.sqrt(variance), unit * variance / 2
-    low, high = piecewise.tail(sd, fair, -1.0, exposure), piecewise.tail(sd, fair, 1.0, exposure)
-    mass = max(low[0] + high[0], 1e-300)
-    shift = (low[1] + high[1]) / mass
-    return mean + shift, max((low[2] + high[2]) / mass - shift * shift, 1e-6 * variance), math.log(mass)
-
-
-@kernel
-def _excess(z: float) -> float:
-    """E[(z + N(0, 1))⁺]."""
-    return z * normal_cdf(z) + math.exp(normal_logpdf(z, 1.0))
-
-
-@kernel
-def _order(mean: float, variance: float, side: float, eta: float, alpha: float, unit: float) -> Update:
-    """g = η + α·(side·(U − u))⁺. The moments come from the slopes of log E[g] in the mean."""
-    sd = math.sqrt(variance)
-    z = -side * unit * sd / 2
-    rate = eta + alpha * sd * _excess(z)
-    pull, bend = alpha * sd * normal_cdf(z) / rate, alpha * sd * math.exp(normal_logpdf(z, 1.0)) / rate
-    return mean + side * sd * pull, variance * max(1 + bend - pull * pull, 1e-6), math.log(rate)
-
-
-@kernel
-def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    side, public = reading.side, reading.public_value
-    if abs(side) > 0 and abs(side) != 1:
-        return BAD_SIDE
-    seen = not (math.isnan(side) and math.isnan(public))
-    state.waited += tick.dt
-    state.public = state.public if math.isnan(public) else public
-    sigma, loglik = c.volatility or math.sqrt(scale.variance(state.scale)), 0.0
-    unit = c.rho * min(sigma, 10 / math.sqrt(c.horizon)) if sigma > 0 else 0.0
-    mean, variance = state.mean, state.variance
-    if state.waited >= state.left or state.anchor == 0:
-        mean, variance, seen = 0.0, c.horizon / c.rho, abs(side) > 0
-        state.left, state.anchor, state.waited = c.horizon, state.public, 0.0
-    elif seen:
-        if state.waited > 0 and not math.isnan(public):
-            change, span = math.log(public) - math.log(state.anchor), state.waited
-            if sigma > 0:
-                mean, variance, loglik = _news(mean, variance, change / sigma, span, state.left, c.rho)
-                loglik -= math.log(sigma)
-            if scale.watch(state.feed, state.scale, math.log(public)):
-                usual = scale.variance(state.scale) if state.scale.dof > 3 else math.nan
-                scale.learn(state.scale, change * change / span, usual, 1.0, MEMORY)
-            if scale.is_inflated(state.feed):
-                state.scale.squares = state.scale.dof = 0.0
-            state.left, state.anchor, state.waited = state.left - span, public, 0.0
-        # The value moves during a long silence, and the rates with it.
-        parts = int(min(10 * c.alpha * tick.dt * math.sqrt(variance), MOST_SUBSTEPS - 1)) + 1
-        for _ in range(parts):
-            mean, variance, quiet = _silence(mean, variance, c.alpha * tick.dt / parts, unit)
-            loglik += quiet - 2 * c.eta * tick.dt / parts
-    if abs(side) > 0:
-        mean, variance, rate = _order(mean, variance, side, c.eta, c.alpha, unit)
-        loglik += rate
-    state.mean, state.variance = mean, variance
-    if state.public > 0:
-        out.value = state.public
-        if sigma > 0:
-            out.loglik = loglik if seen else math.nan
-            _quote(c, state, sigma, out)
-    return OK
-
-
-@kernel
-def _quote(c: Record, state: Record, sigma: float, out: Record) -> None:
-    sd = math.sqrt(state.variance)
-    doubt = sigma * c.rho * sd  # the deviation of ln I
-    out.final_sd = math.sqrt(doubt * doubt + (1 - c.rho) * sigma * sigma * state.left)
-    out.value *= math.exp(sigma * c.rho * state.mean + out.final_sd**2 / 2)
-    out.value_sd = out.value * math.sqrt(math.expm1(doubt * doubt))
-    buys, sells = c.alpha * sd * _excess(-doubt / 2), c.alpha * sd * _excess(doubt / 2)
-    markup = (c.eta + sells) / (c.eta + buys)  # weighting by I swaps the two rates
-    out.bid, out.ask, out.spread = out.value / markup, out.value * markup, markup - 1 / markup
-    out.p_informed = (buys + sells) / (2 * c.eta + buys + sells)
-    out.signal, out.volatility = state.mean * math.sqrt(c.rho / state.left), sigma
