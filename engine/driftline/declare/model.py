@@ -68,6 +68,9 @@ RESIDUAL = Output(
 )
 
 
+SEED = setting(0, "With the key, this fixes all random numbers.")
+
+
 def record_of(columns: Sequence[Column]) -> np.dtype:
     """The record type that views one row of a float64 matrix with these columns."""
     return np.dtype([(c.name, "f8", (len(c.parts),) if c.parts else ()) for c in columns], align=True)

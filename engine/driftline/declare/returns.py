@@ -7,7 +7,8 @@ import numpy as np
 from driftline.declare.chart import Panel
 from driftline.declare.model import RESIDUAL, Input, Output
 from driftline.declare.rule import Rule
-from driftline.numerics.jit import Record, kernel
+from driftline.declare.stepping import BROKEN, OK
+from driftline.numerics.jit import Record, inline_kernel, kernel
 
 SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
 SCALE_RETURNS = 250  # and that go on refining it
@@ -112,6 +113,19 @@ def seeding(feed: Record, scale_known: bool, value: float, span: float, out: Rec
     if feed.count:
         out.volatility = math.sqrt(feed.mean_square)
     return True
+
+
+@inline_kernel
+def note_wild(feed: Record, size: float, limit: float) -> bool:
+    feed.wild = feed.wild + 1 if size > limit else 0
+    return size > limit
+
+
+@inline_kernel
+def finish(feed: Record, value: float, span: float) -> int:
+    """End a step, and give its status."""
+    note_scale(feed, value, span)
+    return BROKEN if feed.wild >= WILD_PATIENCE else OK
 
 
 @kernel

@@ -39,10 +39,8 @@ def derive(
     copy_matrix(cov, kept.before)
     copy_matrix(cov, kept.after)
     kalman.predict_covariance(kept.after, f, q, work)
-    fill(kept.gain, 0.0)
-    variance = kalman.update_scalar(kept.gain, kept.after, h, r, 1.0, work)[
-        1
-    ]  # a mean of 0 moves by the gain
+    fill(kept.gain, 0.0)  # a mean of 0 that meets a reading of 1 moves by the gain
+    _, variance = kalman.update_scalar(kept.gain, kept.after, h, r, 1.0, work)
     kept.per_sd, kept.log_scale = 1 / math.sqrt(variance), -0.5 * (LOG_2PI + math.log(variance))
     for i in range(len(cov)):
         kept.sd[i] = math.sqrt(kept.after[i, i])

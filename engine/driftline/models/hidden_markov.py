@@ -40,7 +40,7 @@ from driftline.settings import setting
 class HiddenMarkov(Model):
     name = "hidden_markov"
     area = "Your own equations"
-    summary = "Hamilton's filter for readings whose mean and spread switch among hidden regimes."
+    summary = "Readings whose mean and spread switch among hidden regimes."
     examples = ({"chain": [[0.95, 0.05], [0.1, 0.9]], "means": [1, 0], "sds": [1, 1.5]},)
 
     chain: Matrix = setting(..., "Row i holds the probabilities of each next regime after regime i.")

@@ -18,6 +18,7 @@ from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
+from driftline.declare.model import SEED
 from driftline.families.regimes import chain_constants, extend, mixture_layout, score, start, workspace
 from driftline.filters import kalman, switching
 from driftline.numerics.jit import Array, Record, kernel
@@ -60,7 +61,7 @@ class Switching(Model, Regime):
     method: switching.Method = setting("fearnhead_clifford", "How paths of regimes are chosen to be kept.")
     paths: int = setting(32, "How many are kept.", ge=1, le=65_536)
     lookahead: int = setting(0, "Readings to wait before choosing. Adds the `delayed_` outputs.", ge=0, le=12)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     @model_validator(mode="after")
     def _check(self) -> Self:

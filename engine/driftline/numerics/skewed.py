@@ -48,7 +48,18 @@ def below(value: float, skew: float) -> float:
     return 1 - 0.5 * (1 + skew) * math.erfc(x / (1 + skew) / math.sqrt(2))
 
 
+def _mean_and_sd(skew: float) -> tuple[float, float]:
+    """m and s, in full precision for work outside kernels."""
+    return float(MEAN_PER_SKEW) * skew, math.sqrt(1 + float(VARIANCE_PER_SKEW_SQUARED) * skew**2)
+
+
+def log_shapes(values: Array, skew: float) -> Array:
+    mean, sd = _mean_and_sd(skew)
+    x = sd * values + mean
+    return np.asarray(math.log(sd) - (x / (1 + skew * np.sign(x))) ** 2 / 2)
+
+
 def sample(rng: np.random.Generator, skew: float, size: int) -> Array:
+    mean, sd = _mean_and_sd(skew)
     sides = np.where(rng.random(size) < (1 - skew) / 2, skew - 1, skew + 1)
-    x = sides * np.abs(rng.standard_normal(size))
-    return (x - float(MEAN_PER_SKEW) * skew) / math.sqrt(1 + float(VARIANCE_PER_SKEW_SQUARED) * skew**2)
+    return (sides * np.abs(rng.standard_normal(size)) - mean) / sd

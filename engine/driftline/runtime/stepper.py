@@ -19,6 +19,7 @@ from driftline.settings import microseconds
 # State size stands in for cost. Below these, grouping by key or waking a thread costs more than it saves.
 GROUP_FROM_STATE_BYTES = 512
 THREAD_FROM_BATCH_BYTES = 2**20
+IN_TURN = np.zeros(0, np.int64)  # in place of an order: the whole batch, as it came
 
 
 def available_cores() -> int:
@@ -97,7 +98,7 @@ class Stepper:
         """The order of work for each thread. A key stays on one thread, and hot in its cache."""
         size = self.state_layout.itemsize
         if size < GROUP_FROM_STATE_BYTES:
-            return [np.zeros(0, np.int64)]
+            return [IN_TURN]
         order = np.argsort(rows, kind="stable")
         if self._threads == 1 or size * len(rows) < THREAD_FROM_BATCH_BYTES:
             return [order]

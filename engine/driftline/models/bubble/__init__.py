@@ -16,6 +16,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from driftline.declare import RESIDUAL, Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
 from driftline.declare.chart import Panel
 from driftline.declare.matrices import Vector, as_vector, listed
+from driftline.declare.model import SEED
 from driftline.filters import kalman, switching
 from driftline.models.bubble import dividends, fitting, regimes, simulators, step
 from driftline.models.bubble.presets import PRESETS, REGIMES_OF, Variant
@@ -61,7 +62,7 @@ class Bubble(Model):
         "merge", "`merge` keeps one Gaussian per regime; the others keep `paths` paths of regimes."
     )
     paths: int = setting(500, "For the other methods.", ge=3, le=10_000)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
     simulator: Literal["model", "evans"] = setting("model", "What `driftline simulate` draws from.")
 
     @model_validator(mode="after")

@@ -33,7 +33,7 @@ def _level(name: str, description: str) -> Any:
 class Glucose(Model):
     name = "glucose"
     area = "Health"
-    summary = "Glucose from a continuous monitor, with forecasts and alerts. Not a medical device."
+    summary = "Forecasts and alerts from a glucose monitor. Not a medical device."
     examples = ({}, {"mode": "raw", "unit": "mmol/L"}, {"variant": "three_regime", **SHORT_WAIT})
 
     step: PositiveDuration = setting(timedelta(minutes=5), "The time between readings that have no `time`.")

@@ -25,6 +25,7 @@ from driftline.declare import (
 )
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import typical_return
+from driftline.declare.model import SEED
 from driftline.filters import particle
 from driftline.learning import liu_west
 from driftline.models.jump_volatility import forecast, parameters, step
@@ -34,7 +35,7 @@ from driftline.settings import setting
 class JumpVolatility(Model):
     name = "jump_volatility"
     area = "Volatility"
-    summary = "The volatility of a price that also jumps, and the probability that it just did."
+    summary = "The volatility of a price that also jumps, and the chance that it just did."
     examples = ({},)
 
     learning: Literal["liu_west", "none"] = setting(
@@ -61,7 +62,7 @@ class JumpVolatility(Model):
     )
     resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(1024, "Particles per key.", ge=16, le=2**18, multiple_of=4)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     def inputs(self) -> tuple[Input, ...]:
         return returns.INPUTS

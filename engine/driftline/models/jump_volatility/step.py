@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.declare import BROKEN, OK, Tick, returns
+from driftline.declare import OK, Tick, returns
 from driftline.filters import particle
 from driftline.learning import liu_west
 from driftline.models.jump_volatility import forecast, parameters
@@ -61,8 +61,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if tick.dt > 0:
         _move(state.variance, work, taken, span, tick)
     forecast.publish(state.forecast, state.variance, cloud.weights, cloud.spare, out)
-    returns.note_scale(feed, value, span)
-    return BROKEN if feed.wild >= returns.WILD_PATIENCE else OK
+    return returns.finish(feed, value, span)
 
 
 @kernel
@@ -73,7 +72,7 @@ def _weigh(state: Record, work: Record, value: float, span: float, out: Record) 
         jump = (abs(theta[JUMP_MEAN, 0]) + theta[JUMP_SD, 0]) * theta[UNIT, 0]
         limit = returns.WILD * (math.sqrt(max32(state.variance) * span) + jump)
         limit += abs(theta[DRIFT, 0]) * theta[UNIT, 0] * span
-        feed.wild = feed.wild + 1 if abs(value) > limit else 0
+        returns.note_wild(feed, abs(value), limit)
         taken = clamp(value, -limit, limit)
         _score(state.variance, theta, f32(taken), f32(span), work.cloud.score, work.p_jump)
     else:

@@ -26,6 +26,7 @@ from driftline.declare import (
 from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import CLOCK
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
+from driftline.declare.model import SEED
 from driftline.declare.smoothing import Smoother
 from driftline.errors import ConfigError
 from driftline.filters import gaussian, grid, guided, implicit, particle
@@ -82,7 +83,7 @@ class Nonlinear(Model):
     nodes: int = setting(128, "How many points the grid has.", ge=32, le=4096)
     particles: int = setting(1024, "How many particles.", ge=4, le=65_536, multiple_of=4)
     resampling: particle.Resampling = particle.RESAMPLING
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -15,6 +15,7 @@ from pydantic import model_validator
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, returns
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, typical_return
+from driftline.declare.model import SEED
 from driftline.filters import particle
 from driftline.learning import liu_west, particle_learning, sufficient
 from driftline.models.switching_volatility import dynamics, forecast, learners
@@ -39,7 +40,7 @@ TAIL_INDEX_RANGE = {"student": (2.1, 100.0), "stable": (1.1, 1.99)}
 class SwitchingVolatility(Model):
     name = "switching_volatility"
     area = "Volatility"
-    summary = "The volatility of a price that has calm and turbulent regimes, and perhaps heavy tails."
+    summary = "Volatility with calm and turbulent regimes, and perhaps heavy tails."
     examples = (
         {},
         {"learning": "particle_learning", "step": "1d", "particles": 512},
@@ -77,7 +78,7 @@ class SwitchingVolatility(Model):
     )
     resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     @model_validator(mode="after")
     def _check_tails(self) -> Self:

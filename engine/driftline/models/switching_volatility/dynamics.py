@@ -113,7 +113,7 @@ def usable_size(c: Record, state: Record, value: float, span: float) -> float:
         return math.nan
     limit = (returns.WILD if c.family == tails.NORMAL else WILD_IF_HEAVY) * math.exp(0.5 * max32(state.h))
     size = abs(value) / math.sqrt(span)
-    state.feed.wild = state.feed.wild + 1 if size > limit else 0
+    returns.note_wild(state.feed, size, limit)
     return min(size, limit)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.declare import BROKEN, OK, Tick, returns
+from driftline.declare import OK, Tick, returns
 from driftline.filters import particle
 from driftline.learning import liu_west, particle_learning, storvik, sufficient
 from driftline.models.switching_volatility import dynamics, forecast
@@ -130,8 +130,7 @@ def _finish(
     out.p_turbulent, out.ess = min(particle.moments(state.regime, weights)[0], 1.0), state.cloud.ess
     forecast.publish(c, state, work, theta, out)
     _publish_parameters(c, work, theta, out)
-    returns.note_scale(state.feed, value, span)
-    return BROKEN if state.feed.wild >= returns.WILD_PATIENCE else OK
+    return returns.finish(state.feed, value, span)
 
 
 @kernel

@@ -15,6 +15,7 @@ from pydantic import model_validator
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
+from driftline.declare.model import SEED
 from driftline.filters import annealing, switching
 from driftline.models.trend import changes, feed, l1, paths, spike_slab
 from driftline.numerics.jit import Array
@@ -33,7 +34,7 @@ LARGEST_TREE = 2**21  # paths × regimes^(lookahead + 1) × (lag + 1)
 class Trend(Model):
     name = "trend"
     area = "General"
-    summary = "A level, slope or regression coefficient that holds steady between rare changes."
+    summary = "A level, slope or beta that holds steady between rare changes."
     examples = (
         {},
         {
@@ -82,7 +83,7 @@ class Trend(Model):
     )
     particles: int = setting(16, "For `l1`: particles per key.", ge=4, le=4096)
     annealing: int = setting(64, "For `l1`: the last power δ, rounded up to a power of two.", ge=1, le=2**16)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     @model_validator(mode="after")
     def _check_tree(self) -> Self:

@@ -17,6 +17,7 @@ from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation, re
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting
+from driftline.declare.model import SEED
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.filters import particle
 from driftline.learning import liu_west, particle_learning, storvik, sufficient
@@ -37,7 +38,7 @@ LEARNED = {
 class Volatility(Model):
     name = "volatility"
     area = "Volatility"
-    summary = "The volatility of a price, by particle filter, with its parameters learned on line."
+    summary = "The volatility of a price, with its parameters learned on line."
     examples = (
         {},
         {"learning": "storvik", "filter": "auxiliary", "step": "1d", "particles": 512},
@@ -73,7 +74,7 @@ class Volatility(Model):
     resampling: particle.Resampling = particle.RESAMPLING
     particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
     lag: int = lag_setting()
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     def inputs(self) -> tuple[Input, ...]:
         return returns.INPUTS

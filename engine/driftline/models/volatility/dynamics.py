@@ -216,8 +216,7 @@ def observe(state: Record, work: Record, theta: Theta, value: float, span: float
         work.deviation[0] if abs(value) / root < returns.WILD * work.deviation[0] else max32(work.deviation)
     )
     limit = returns.WILD * highest + abs(_of(theta, DRIFT, 0)) * root
-    wild = abs(value) / root > limit
-    state.feed.wild = state.feed.wild + 1 if wild else 0
+    wild = returns.note_wild(state.feed, abs(value) / root, limit)
     exact = _exact_loglik(state, theta, value, span) if wild else math.nan
     scaled = f32(clamp(value / root, -limit, limit))
     _score(h, work.deviation, theta, scaled, f32(root), score, state.shock)

@@ -59,7 +59,8 @@ def draw_paths(
         first_sd = other.vol_of_vol / math.sqrt(1 - other.persistence**2)
         squares = np.sum(noise**2, axis=0) + ((h[0] - _centre(other, usual)) / first_sd) ** 2
         scales = math.log(first_sd) + len(noise) * math.log(sd)
-        return np.asarray(_log_shapes(implied[seen[:, 0]], other.skew).sum(axis=0) - squares / 2 - scales)
+        shapes = skewed.log_shapes(implied[seen[:, 0]], other.skew).sum(axis=0)
+        return np.asarray(shapes - squares / 2 - scales)
 
     return density
 
@@ -80,10 +81,3 @@ def _expected(model: "Volatility", mean_square: float, h: Array, shocks: Array) 
 
 def _free_sd(model: "Volatility") -> float:
     return model.vol_of_vol * math.sqrt(1 - (model.rho * model.leverage) ** 2)
-
-
-def _log_shapes(shocks: Array, skew: float) -> Array:
-    """`skewed.log_shape`, for arrays."""
-    spread = math.sqrt(1 + float(skewed.VARIANCE_PER_SKEW_SQUARED) * skew**2)
-    x = spread * shocks + float(skewed.MEAN_PER_SKEW) * skew
-    return np.asarray(math.log(spread) - (x / (1 + skew * np.sign(x))) ** 2 / 2)
