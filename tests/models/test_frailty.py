@@ -59,6 +59,36 @@ def test_a_huge_portfolio_keeps_its_density_and_its_rate():
     assert np.abs(ours["loglik"][1:] - exact).mean() < 0.02
 
 
+def test_a_large_book_in_groups_has_honest_bands_and_the_density_of_its_rows():
+    rng, rate = (
+        np.random.default_rng(0),
+        simulated(100, **KNOWN | {"coefficients": [0]}).truth["default_rate"],
+    )
+    counts = rng.poisson(2e5 * rate[:, None], (100, 10))
+    table = {"defaults": counts.ravel(), "exposure": np.full(1000, 2e5), "stress": np.zeros(1000)}
+    ours = Filter(NAME, **KNOWN, step="1d").run(table | {"time": days(np.arange(100).repeat(10))})
+    errors = (ours["default_rate"][9::10] - rate) / ours["default_rate_sd"][9::10]
+    assert errors.std() == pytest.approx(1, abs=0.2)
+    f = np.log(rate / 0.004)[:, None] + np.linspace(-0.2, 0.2, 401)
+    rows = stats.poisson.logpmf(counts[:, :, None], 800 * np.exp(f[:, None])).sum(axis=1)
+    moves = stats.norm.pdf(f[1:], 0.8 * f[:-1, [200]], 0.7 * 0.6)
+    exact = np.log(0.001 * (np.exp(rows[1:]) * moves).sum(axis=1))
+    assert np.abs(ours["loglik"].reshape(100, 10).sum(axis=1)[1:] - exact).mean() < 0.05
+
+
+@pytest.mark.parametrize("spread", [0.2, 0.9])
+def test_the_spread_is_learned(spread):
+    ours = Filter(NAME, **STRESS).run(simulated(600, **STRESS, spread=spread, base_rate=0.5).readings)
+    assert ours["spread"][-1] == pytest.approx(spread, rel=0.15)
+
+
+def test_a_doubling_in_a_large_calm_book_is_followed_and_announced():
+    counts = np.random.default_rng(0).poisson(np.repeat([2000, 4000], [36, 3]))
+    result = Filter(NAME, **STRESS).run({"defaults": counts, "stress": np.zeros(39)})
+    assert raised(result, "excess_defaults") == [36]
+    assert result["default_rate"][36] == pytest.approx(4000, rel=0.05)
+
+
 def test_the_base_rate_is_learned_in_any_unit_of_exposure_and_after_a_change_of_unit():
     simulation = simulated(400, **STRESS)
     readings, truth = simulation.readings, simulation.truth["default_rate"]

@@ -48,6 +48,7 @@ from driftline.numerics.jit import Array
 from driftline.settings import setting
 
 REACH = 6.0  # spreads either side of 0 that the nodes cover
+USUAL_SPREAD = 0.6  # where none is set, learning starts from this, and nodes and alerts keep to it
 
 
 class Frailty(Model):
@@ -66,7 +67,12 @@ class Frailty(Model):
         le=1e50,
     )
     persistence: float = setting(0.9, "φ: the share of the frailty left after a step.", ge=0, le=0.999)
-    spread: float = setting(0.6, "The frailty's standard deviation in the long run.", ge=0.01, le=3)
+    spread: float | None = setting(
+        None,
+        "The frailty's standard deviation in the long run. Unset: learned from its moves.",
+        ge=0.01,
+        le=3,
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -76,6 +82,9 @@ class Frailty(Model):
 
     def _coefficients(self) -> Array:
         return as_vector("coefficients", self.coefficients, len(self.covariates))
+
+    def _spread(self) -> float:
+        return self.spread or USUAL_SPREAD
 
     def inputs(self) -> tuple[Input, ...]:
         return (
@@ -98,6 +107,7 @@ class Frailty(Model):
             ),
             Output("forecast", "The next step's defaults, if exposure and covariates stay.", "defaults"),
             Output("forecast_sd", "Its standard deviation.", "defaults"),
+            Output("spread", "The frailty's standard deviation in the long run, learned or given."),
             Output("surprise", "How far the count fell from its forecast.", "normal deviations"),
             RESIDUAL,
         )
@@ -114,8 +124,8 @@ class Frailty(Model):
         return {
             "high_frailty": Rule(
                 output="frailty",
-                above=2 * self.spread,
-                clear=self.spread,
+                above=2 * self._spread(),
+                clear=self._spread(),
                 message="High frailty",
                 include=rate,
             ),
@@ -136,20 +146,20 @@ class Frailty(Model):
         return 12
 
     def kernel(self) -> Kernel:
-        spacing = REACH * self.spread / lattice.MIDDLE
-        frailty, added = lattice.nodes(spacing), self.spread**2 * (1 - self.persistence**2)
+        spacing = REACH * self._spread() / lattice.MIDDLE
+        frailty, added = lattice.nodes(spacing), self._spread() ** 2 * (1 - self.persistence**2)
         constants = {
             "base_rate": self.base_rate or 0.0,
             "coefficients": np.append(np.zeros(COVARIATES), self._coefficients()),
             "persistence": self.persistence,
-            "added": added / spacing**2,
+            "learns_spread": self.spread is None,
+            "added": added,
             "spacing": spacing,
             "most_defaults": (lattice.NARROWEST * spacing) ** -2,
-            "start": lattice.normal_masses(frailty, self.spread**2),
+            "start": lattice.normal_masses(frailty, self._spread() ** 2),
             "frailty": frailty,
             "ratios": np.exp(frailty),
-            "next_ratios": np.exp(self.persistence * frailty + added / 2),
-            "next_excess": math.expm1(added),  # a next ratio's variance over its squared mean
+            "next_ratios": np.exp(self.persistence * frailty),
         }
         row = ("f8", (len(self.input_columns),))
         state = {
@@ -157,7 +167,11 @@ class Frailty(Model):
             **dict.fromkeys(("seed_defaults", "seed_exposure", "base_rate"), "f8"),
             "periods": "i8",  # that the base rate rests on; 0 while it is seeded
             "wild": "i8",  # periods in a row with F at the edge
-            "scored": "i8",  # rows in this period
+            "defaults": "f8",  # in this period's rows so far,
+            "usual": "f8",  # and their mean if F were 0
+            "added": "f8",  # F's variance in a step
+            "information": "f8",  # on its log
+            "predicted": ("f8", (2,)),  # F's mean and deviation before this period's rows
             "masses": lattice.MASSES,
         }
         return Kernel(
@@ -176,7 +190,7 @@ class Frailty(Model):
         free = [
             Free("base_rate", rate / math.exp(effect), within=(0, math.inf)),
             Free("persistence"),
-            Free("spread"),
+            Free("spread", USUAL_SPREAD),
         ]
         if self.covariates:
             free.append(
@@ -189,10 +203,11 @@ class Frailty(Model):
 
         def moves(trace: Trace) -> tuple[Array, Array]:
             centres, decays, variances = autoregressive(self.persistence, trace.spans)
-            periods, learns = trace.states["periods"], (trace.states["scored"] > 0) & (self.base_rate is None)
+            periods, learns = trace.states["periods"], (trace.states["usual"] > 0) & (self.base_rate is None)
             shifts = learns * (trace.states["masses"] @ c["frailty"]) / periods.clip(1, MEMORY)
             centres -= decays * shifts[:, None] / c["spacing"]
-            return centres, np.where(periods[:, None], variances * c["added"], np.inf)
+            added = trace.states["added"][:, None] / c["spacing"] ** 2
+            return centres, np.where(periods[:, None], variances * added, np.inf)
 
         return lattice_smoother(moves, {"default_rate": c["ratios"]}, {"frailty": c["frailty"]})
 
@@ -206,7 +221,7 @@ class Frailty(Model):
 
         covariates = {name: wander(0.8) for name in self.covariates}
         effect = sum(b * x for b, x in zip(self._coefficients(), covariates.values(), strict=True))
-        rate = (self.base_rate or 0.01) * np.exp(effect + self.spread * wander(self.persistence))
+        rate = (self.base_rate or 0.01) * np.exp(effect + self._spread() * wander(self.persistence))
         exposure = np.full(steps, 1000.0)
         defaults = rng.poisson(np.minimum(rate * exposure, LARGEST / 2)).astype(float)
         return Simulation({"defaults": defaults, "exposure": exposure, **covariates}, {"default_rate": rate})
