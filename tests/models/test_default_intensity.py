@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.linalg import expm
 
 from driftline import ConfigError, Filter, fit
@@ -120,6 +121,21 @@ def test_rates_far_from_the_prior_are_learned_despite_a_wild_row(rates):
     result = Filter("default_intensity").run(table)
     assert [result["rate_regime_1"][-1], result["rate_regime_2"][-1]] == pytest.approx(rates, rel=0.15)
     assert np.mean((result["p_bad"] > 0.5) == (rate == rates[1])) > 0.9
+
+
+def test_a_large_book_finds_a_bad_regime_milder_than_the_prior_despite_a_late_report():
+    bad = np.arange(300) % 100 >= 70
+    counts = np.random.default_rng(0).poisson(np.where(bad, 0.05, 0.02) * 500_000 * 7 / 365.25)
+    counts[30] = 0
+    result = Filter("default_intensity").run({"defaults": counts, "names": np.full(300, 500_000)})
+    assert np.mean((result["p_bad"] > 0.5) == bad) > 0.97
+    assert [result["rate_regime_1"][-1], result["rate_regime_2"][-1]] == pytest.approx([0.02, 0.05], rel=0.1)
+
+
+@pytest.mark.parametrize(("count", "mean", "cases"), [(0, 5, 2), (300, 1600, 2), (40, 10, 500)])
+def test_the_allowance_turns_poisson_into_negative_binomial(count, mean, cases):
+    exact = stats.nbinom.logpmf(count, cases, cases / (cases + mean)) - stats.poisson.logpmf(count, mean)
+    assert em.allowance(float(count), float(mean), float(cases)) == pytest.approx(exact, abs=0.05)
 
 
 def test_fit_recovers_simulated_parameters():

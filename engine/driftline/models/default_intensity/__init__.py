@@ -40,7 +40,7 @@ class DefaultIntensity(Model):
     chain: Matrix | None = setting(
         None, "Row i holds the probabilities of each other regime when regime i ends. Unset: equal."
     )
-    horizon: PositiveDuration = setting(YEAR, "How far ahead `survival` and `p_default` look.")
+    outlook: PositiveDuration = setting(YEAR, "How far ahead `survival` and `p_default` look.")
     learning: Literal["em", "none"] = setting(
         "em", "How the rates and the switching are learned. When they are, the settings are the prior."
     )
@@ -90,7 +90,7 @@ class DefaultIntensity(Model):
             Output("p_bad", "The probability of the regime with the highest default rates."),
             Output("intensity", "The portfolio's rate of defaults now.", "per year"),
             Output("intensity_sd", "Its standard deviation.", "per year"),
-            Output("survival", "The probability that no name now alive defaults within `horizon`."),
+            Output("survival", "The probability that no name now alive defaults within `outlook`."),
             Output("p_default", "That one given name does.", parts=numbered("p_default{}", classes)),
             Output("alive", "The running count, after this row.", "names", numbered("alive{}", classes)),
             Output("regimes", "The probability of each regime.", parts=numbered("p_regime{}", k)),
@@ -150,7 +150,7 @@ class DefaultIntensity(Model):
             "generator": self._generator(),
             "start": self._start(),
             "years": self.step / YEAR,
-            "horizon": self.horizon / YEAR,
+            "outlook": self.outlook / YEAR,
             "learning": self.learning != "none",
             "memory": self.memory,
         }

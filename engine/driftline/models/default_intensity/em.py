@@ -15,7 +15,10 @@ from driftline.numerics.jit import Array, Record, kernel
 
 PRIOR_DEFAULTS = 2.0  # what each given rate is worth
 PRIOR_SPELLS = 3.0  # and each given duration
-WILD = 6.0  # a row this many deviations from every regime counts for less
+WOBBLE = 0.15  # the share by which a rate may stray within a regime, however large the portfolio
+SETTLED = 20.0  # defaults on which a rate rests
+ODD = 3.5  # a row this many deviations from every regime gets the `allowance`
+WILD = 6.0  # and beyond this many, it counts for less
 
 
 def shape(classes: int, regimes: int) -> tuple[int, int, int]:
@@ -57,12 +60,33 @@ def maximise(c: Record, sums: Array, work: Record) -> None:
 
 
 @kernel
-def trust(intensities: Array, years: float, defaults: float) -> float:
-    """A row's weight. Twice the root of a Poisson count has a standard deviation near 1."""
-    nearest = math.inf
+def judge(intensities: Array, cases: Array, years: float, defaults: float) -> tuple[float, bool]:
+    """A row's weight, and whether it is odd. Twice the root of a Poisson count has a deviation near 1.
+
+    A count below every regime's is not odd, or one late report would make the usual regime the bad one.
+    Nor are the first defaults, which belong to the nearest regime.
+    """
+    nearest, lowest, odd = math.inf, math.inf, False
+    for n in range(len(cases)):
+        for count in cases[n]:
+            odd = odd or count > SETTLED
     for intensity in intensities:
-        nearest = min(nearest, 4 * (math.sqrt(defaults) - math.sqrt(intensity * years)) ** 2)
-    return WILD**2 / max(nearest, WILD**2)
+        mean = intensity * years
+        square = 4 * (math.sqrt(defaults) - math.sqrt(mean)) ** 2
+        nearest, lowest = min(nearest, square), min(lowest, mean)
+        odd = odd and square > ODD**2 * (1 + WOBBLE**2 * mean)
+    return WILD**2 / max(nearest, WILD**2), odd and 0 < lowest < defaults
+
+
+@kernel
+def allowance(defaults: float, expected: float, cases: float) -> float:
+    """The log of a count's negative binomial probability over its Poisson one, by Stirling's formula.
+
+    A rate that rests on few cases may be far out. Taken as known, a regime that starts far from the
+    data would never be visited, and so never be learned.
+    """
+    gain = (cases + defaults) * math.log1p(max((defaults - expected) / (cases + expected), -1 + 1e-15))
+    return gain - defaults + expected - math.log1p(defaults / cases) / 2
 
 
 @kernel

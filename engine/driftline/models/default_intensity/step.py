@@ -71,12 +71,16 @@ def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
         work.at_risk[n] -= earlier * work.defaults[n] / 2
         work.defaults[n] *= 1 - earlier
     _set_intensities(work.at_risk, work)
-    weight = em.trust(work.intensities, years, defaults)
+    weight, odd = em.judge(work.intensities, work.cases, years, defaults)
     for i in range(len(p)):
         work.scores[i] = 0.0
         for n in range(len(work.defaults)):
             work.scores[i] += work.defaults[n] * math.log(work.rates[n, i])
             work.intensities[i] -= work.spread[n] * math.log(work.rates[n, i])
+            if c.learning and odd:
+                count = work.defaults[n] + work.spread[n] * years
+                expected = work.at_risk[n] * work.rates[n, i] * years
+                work.intensities[i] -= em.allowance(count, expected, work.cases[n, i]) / years
     quiet = modulated.silence(p, work.generator, work.intensities, years, chain)
     if c.learning:
         fading = math.exp(-years / c.memory) / modulated.mass(p, chain)
@@ -108,8 +112,8 @@ def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
         if severity >= worst:
             worst, out.p_bad = severity, p[i]
     out.intensity, out.intensity_sd = mean, math.sqrt(variance)
-    quiet = modulated.silence(p, work.generator, work.intensities, c.horizon, work.chain)
+    quiet = modulated.silence(p, work.generator, work.intensities, c.outlook, work.chain)
     out.survival = min(math.exp(quiet), 1.0)
     for n in range(len(state.alive)):
-        quiet = modulated.silence(p, work.generator, work.rates[n], c.horizon, work.chain)
+        quiet = modulated.silence(p, work.generator, work.rates[n], c.outlook, work.chain)
         out.p_default[n] = max(-math.expm1(quiet), 0.0)
