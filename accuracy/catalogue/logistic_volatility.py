@@ -22,8 +22,7 @@ def row(data: str, returns: np.ndarray, **parameters: Any) -> Row:
 
 def rows(folder: Path) -> Iterator[Row]:
     index = np.diff(np.log(pd.read_csv(folder / "markets/sp500_daily.csv").close))
-    # On this index the likelihood has a ridge along which the cap and the midpoint rise together.
-    found = fit(NAME, {"log_return": index[: len(index) // 2]}, hold=["cap_ratio"])
+    found = fit(NAME, {"log_return": index[: len(index) // 2]})
     yield row("S&P 500, 2009-18, defaults", index)
     yield row("S&P 500, 2009-18, fitted on 1999-2008", index, **found.params)
     early = pd.read_csv(folder / "markets/gbpusd_1981_1985.csv").ret.to_numpy() / 100

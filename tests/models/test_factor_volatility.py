@@ -16,7 +16,7 @@ KNOWN = {
     "midpoint": [0, 4, -2],
     "persistence": 0.95,
     "correlation": CORRELATION,
-    "dof": 5,
+    "tail_index": 5,
 }
 
 
@@ -47,9 +47,9 @@ def test_filter_and_smoother_match_a_dense_grid_with_series_missing():
 
 
 def test_one_series_with_normal_shocks_is_logistic_volatility():
-    prices = simulated(100, dof=1e6).readings["price_2"]
-    ours = Filter(NAME, floor_volatility=0.005, dof=1e6).run({"price_2": prices})
-    single = Filter("logistic_volatility", floor_volatility=0.005).run({"price": prices})
+    prices = simulated(100, tail_index=1e6).readings["price_2"]
+    ours = Filter(NAME, floor_volatility=0.005, tail_index=1e6).run({"price_2": prices})
+    single = Filter("logistic_volatility", floor_volatility=0.005, rho=0).run({"price": prices})
     for name in ("loglik", "volatility", "factor"):
         np.testing.assert_allclose(ours[name][1:], single[name][1:], rtol=1e-3, atol=1e-4)
 
@@ -90,7 +90,7 @@ def test_a_storm_and_a_jump_raise_their_alerts():
 
 def test_fit_recovers_simulated_parameters():
     truth, held = {"steepness": 0.6, "persistence": 0.9}, {"midpoint": 4}
-    found = fit(NAME, simulated(500, **truth, **held).readings, params=held, hold=["dof"])
+    found = fit(NAME, simulated(500, **truth, **held).readings, params=held, hold=["tail_index"])
     assert_recovered(found, truth)
 
 

@@ -110,6 +110,12 @@ def test_a_return_beyond_the_cap_and_a_stuck_feed_are_forgotten():
     np.testing.assert_allclose(ours["volatility"][500:], plain["volatility"][500:], rtol=0.2)
 
 
+@pytest.mark.parametrize("rho", [-0.7, 0, 0.4])
+def test_rho_is_learned(rho):
+    ours = Filter(NAME).run({"log_return": simulated(4000, rho=rho)[0]})
+    assert ours["rho"][-1] == pytest.approx(rho, abs=0.15)
+
+
 def test_a_storm_raises_the_alert():
     y = np.random.default_rng(1).normal(0, np.repeat([0.01, 0.04], [300, 30]))
     (start,) = raised(Filter(NAME).run({"log_return": y}), "high_volatility")
@@ -122,4 +128,4 @@ def test_fit_recovers_simulated_parameters():
         {"persistence": 0.9, "steepness": 0.8, "midpoint": 4},
     )
     y, _ = simulated(500, **truth, **held)
-    assert_recovered(fit(NAME, {"log_return": y}, params=held, hold=["cap_ratio"]), truth)
+    assert_recovered(fit(NAME, {"log_return": y}, params=held), truth)

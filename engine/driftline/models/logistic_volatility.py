@@ -36,7 +36,8 @@ from driftline.numerics.matrices import copy_vector, dot
 from driftline.settings import setting
 
 BEND = math.log(2 + math.sqrt(3))
-LARGEST_SHOCK = 6.0
+LARGEST_SHOCK, LARGEST_RHO = 6.0, 0.95
+RHO_PRIOR_SD, RHO_MEMORY = 0.3, 2000
 
 
 class LogisticVolatility(Model):
@@ -51,8 +52,11 @@ class LogisticVolatility(Model):
     steepness: float = setting(0.3, "λ: how fast the factor takes variance from floor to cap.", ge=0.01, le=2)
     midpoint: float = setting(10.0, "κ: the factor at which the variance is half way.", ge=-40, le=40)
     persistence: float = setting(0.98, "α: the share of the factor left after a step.", ge=0.01, le=1)
-    rho: float = setting(
-        0.0, "ρ: the correlation of a return with the factor's next move.", ge=-0.95, le=0.95
+    rho: float | None = setting(
+        None,
+        "ρ: the correlation of a return with the factor's next move. Unset: learned.",
+        ge=-LARGEST_RHO,
+        le=LARGEST_RHO,
     )
 
     def inputs(self) -> tuple[Input, ...]:
@@ -65,6 +69,7 @@ class LogisticVolatility(Model):
             Output("factor_sd", "Its standard deviation."),
             Output("p_low", "The probability that volatility is in its low regime, near the floor."),
             Output("p_high", "The probability that it is in its high regime, near the cap."),
+            Output("rho", "ρ, learned or given."),
         )
 
     def chart(self) -> list[Panel]:
@@ -88,7 +93,7 @@ class LogisticVolatility(Model):
         constants = {
             "floor": self.floor_volatility or 0.0,
             "persistence": self.persistence,
-            "rho": self.rho,
+            "rho": math.nan if self.rho is None else self.rho,
             "start": start,
             "factor": logistic.FACTOR,
             "deviations": deviations,
@@ -100,15 +105,19 @@ class LogisticVolatility(Model):
             "feed": returns.FEED,
             "floor": "f8",
             "last": "f8",  # the latest return, in floors per √step; NaN if it was not learned from
+            "rho": "f8",
+            "information": "f8",  # on ρ
+            "slope": "f8",  # of the factor's mean, in ρ
             "masses": lattice.MASSES,
             "ahead": lattice.MASSES,  # a step later: the forecast, and most often the next prediction
         }
         return Kernel(step, constants, state, {"lattice": lattice.WORKSPACE, "posterior": lattice.MASSES})
 
     def fitting(self, readings: Readings) -> Fitting:
+        """Where a series shows no cap, the cap and the midpoint would rise together without end."""
         floor = typical_return(readings) / float(self._deviations(np.zeros(1))[0])
-        free = [Free("floor_volatility", floor), Free("cap_ratio"), Free("steepness")]
-        return Fitting([*free, Free("midpoint", scale=3), Free("persistence"), Free("rho")])
+        free = [Free("floor_volatility", floor), Free("cap_ratio", when="asked"), Free("steepness")]
+        return Fitting([*free, Free("midpoint", scale=3), Free("persistence"), Free("rho", 0.0)])
 
     def smoother(self) -> Smoother:
         deviations = self._deviations(logistic.FACTOR)
@@ -116,7 +125,8 @@ class LogisticVolatility(Model):
         def moves(trace: Trace) -> tuple[Array, Array]:
             centres, decays, variances = autoregressive(self.persistence, trace.spans)
             last, running = trace.states["last"][:, None], trace.states["feed"]["running"][:, None]
-            push = self.rho * np.minimum(decays / self.persistence, np.sqrt(variances)) * ~np.isnan(last)
+            rho = trace.states["rho"][:, None]
+            push = rho * np.minimum(decays / self.persistence, np.sqrt(variances)) * ~np.isnan(last)
             centres += (
                 push / logistic.SPACING * np.nan_to_num(last / deviations).clip(-LARGEST_SHOCK, LARGEST_SHOCK)
             )
@@ -127,7 +137,8 @@ class LogisticVolatility(Model):
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         shocks, moves = rng.standard_normal((2, steps))
         moves[0] *= math.sqrt(logistic.start_variance(self.persistence))
-        moves[1:] = self.rho * shocks[:-1] + math.sqrt(1 - self.rho**2) * moves[1:]
+        rho = self.rho or 0.0
+        moves[1:] = rho * shocks[:-1] + math.sqrt(1 - rho**2) * moves[1:]
         factor = lattice.autoregression(self.persistence, moves)
         volatility = (self.floor_volatility or logistic.USUAL_FLOOR) * self._deviations(factor)
         return Simulation({"price": 100 * np.exp(np.cumsum(volatility * shocks))}, {"volatility": volatility})
@@ -137,13 +148,30 @@ class LogisticVolatility(Model):
 def _predict(c: Record, state: Record, work: Record, steps: float) -> None:
     """state.ahead ← the masses `steps` later. The last return acts in the first step, and then fades."""
     decay, variance = lattice.over(c.persistence, steps)
-    push = 0.0 if math.isnan(state.last) else c.rho * min(decay / c.persistence, math.sqrt(variance))
+    push = 0.0 if math.isnan(state.last) else state.rho * min(decay / c.persistence, math.sqrt(variance))
     lattice.aim(work, decay, 0.0, (variance - push * push) / logistic.SPACING**2)
     if push != 0:
         for i in range(lattice.NODES):
             shock = state.last / c.deviations[i]  # Lee's density divides by f, which is a misprint for √f
             work.centres[i] += push / logistic.SPACING * min(max(shock, -LARGEST_SHOCK), LARGEST_SHOCK)
     lattice.predict(state.masses, work, state.ahead)
+
+
+@kernel
+def _learn_rho(c: Record, state: Record, posterior: Array, size: float) -> None:
+    """A recursive prediction-error step (Ljung and Söderström 1983), for a return of `size` floors.
+
+    ρ is taken to shift the factor's density by `slope`, so a shift that the return confirms counts for it.
+    """
+    before, sd_before = lattice.moments(state.masses, c.factor)
+    after, sd_after = lattice.moments(posterior, c.factor)
+    variance = max(sd_before**2, 0.1)
+    score = state.slope * (after - before) / variance
+    state.information += score * score - state.information / RHO_MEMORY
+    rho = state.rho + score / (RHO_PRIOR_SD**-2 + state.information)
+    state.rho = min(max(rho, -LARGEST_RHO), LARGEST_RHO)
+    shock = min(max(size / dot(posterior, c.deviations), -LARGEST_SHOCK), LARGEST_SHOCK)
+    state.slope = state.slope * min(sd_after**2 / variance, 1.0) + shock / c.persistence
 
 
 @kernel
@@ -172,11 +200,16 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         if tick.dt != 1:
             _predict(c, state, work.lattice, tick.dt)
         copy_vector(state.ahead, state.masses)
+        state.slope *= c.persistence**tick.dt
     floor = state.floor = c.floor or state.floor
     unit, wild, learns = floor * math.sqrt(span), False, False
     if not math.isnan(value):
         wild = hidden_scale.observe(state.masses, c.deviations, value, unit, work.posterior, out)
         learns = feed.zeros <= returns.STALE_AFTER
+    if not math.isnan(c.rho):
+        state.rho = c.rho
+    elif learns and not wild:
+        _learn_rho(c, state, work.posterior, value / unit)
     if learns:
         copy_vector(work.posterior, state.masses)
     if learns or tick.dt > 0:
@@ -185,6 +218,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     mean, sd = lattice.moments(state.masses, c.deviations)
     out.volatility, out.volatility_sd = floor * mean, floor * sd
     out.volatility_ratio = returns.ratio_to_usual(feed, out.volatility)
+    out.rho = state.rho
     out.factor, out.factor_sd = lattice.moments(state.masses, c.factor)
     out.p_low, out.p_high = min(dot(state.masses, c.low), 1.0), min(dot(state.masses, c.high), 1.0)
     _predict(c, state, work.lattice, 1.0)

@@ -2,7 +2,7 @@
 
     return_j = floor_j·d_j(x)·ε_j        x' = α·x + N(0, 1)
 
-d_j is the curve in `declare.logistic`, and ε has variances 1 and correlations R. Lee gives each series
+d_j is the curve in `families.logistic`, and ε has variances 1 and correlations R. Lee gives each series
 its own noise about the factor, which cannot be summed out once the ε are correlated. Here ε is
 Student's t instead. Floors and R that are not given are learned by on-line EM.
 """
@@ -61,7 +61,9 @@ class FactorVolatility(Model):
     )
     persistence: float = setting(0.98, "α: the share of the factor left after a step.", ge=0.01, le=1)
     correlation: Matrix | None = setting(None, "R, or one number for every pair. Unset: learned.")
-    dof: float = setting(8.0, "The shocks' degrees of freedom. Fewer give heavier tails.", ge=2.5, le=1e6)
+    tail_index: float = setting(
+        8.0, "The shocks' degrees of freedom. Fewer give heavier tails.", ge=2.5, le=1e6
+    )
     memory: int = setting(500, "How long floors and correlations are remembered.", "steps", ge=50, le=10**9)
 
     @model_validator(mode="after")
@@ -139,7 +141,7 @@ class FactorVolatility(Model):
             "learns_correlation": self.correlation is None,
             "correlation": self._correlation(0.0),
             "persistence": self.persistence,
-            "dof": self.dof,
+            "dof": self.tail_index,
             "memory": self.memory,
             "start": logistic.start(self.persistence),
             "factor": logistic.FACTOR,
@@ -168,7 +170,7 @@ class FactorVolatility(Model):
     def fitting(self, readings: Readings) -> Fitting:
         """Floors and correlations go on being learned, since they drift."""
         curve = [Free("steepness"), Free("midpoint", scale=3), Free("cap_ratio", when="asked")]
-        return Fitting([*curve, Free("persistence"), Free("dof", within=(2.5, 200))])
+        return Fitting([*curve, Free("persistence"), Free("tail_index", within=(2.5, 200))])
 
     def smoother(self) -> Smoother:
         def moves(trace: Trace) -> tuple[Array, Array]:
@@ -186,7 +188,7 @@ class FactorVolatility(Model):
         shocks = np.linalg.cholesky(self._correlation(USUAL_CORRELATION)) @ rng.standard_normal(
             volatility.shape
         )
-        changes = volatility * shocks * np.sqrt((self.dof - 2) / rng.chisquare(self.dof, steps))
+        changes = volatility * shocks * np.sqrt((self.tail_index - 2) / rng.chisquare(self.tail_index, steps))
         quotes = changes if self.log_returns else 100 * np.exp(changes.cumsum(axis=1))
         truth = dict(zip(self._named("volatility"), volatility, strict=True))
         return Simulation(dict(zip(self.series, quotes, strict=True)), truth)
