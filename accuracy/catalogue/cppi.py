@@ -22,7 +22,7 @@ def term_returns(prices: Array) -> Array:
 
 def breaches(prices: Array, multiplier: float) -> Array:
     """(3, terms after the first): whether the floor broke, and its risk with and without jumps."""
-    terms = {"multiplier": multiplier, "leverage": 1000}
+    terms = {"multiplier": multiplier, "max_exposure": 1000}
     full, normal = (Filter("cppi", **terms, **law).run(prices) for law in ({}, {"jump_rate": 0}))
     starts = np.arange(TERM, len(prices) - TERM, TERM)
     return np.array([full["breached"][starts + TERM], full["gap_risk"][starts], normal["gap_risk"][starts]])

@@ -1,4 +1,4 @@
-"""Trading against holding throughout. Both pay the default cost."""
+"""Trading against the better of holding throughout and staying flat. Trades pay the default cost."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -29,7 +29,8 @@ def yearly_returns(prices: Array, fitted: bool) -> tuple[float, float, float]:
 def row(data: str, series: Sequence[Array], fitted: bool = False) -> Row:
     traded, held, share = np.mean([yearly_returns(np.asarray(each), fitted) for each in series], axis=0)
     measure = f"Log return after costs, % a year; holds on {share:.1%} of days"
-    return Row(data, measure, traded, "Buy and hold", held, higher_is_better=True)
+    baseline = "Buy and hold" if held > 0 else f"Stay flat (holding: {held:.2f})"
+    return Row(data, measure, traded, baseline, max(held, 0.0), higher_is_better=True)
 
 
 def rows(folder: Path) -> Iterator[Row]:
@@ -38,6 +39,6 @@ def rows(folder: Path) -> Iterator[Row]:
     early = np.exp(pd.read_csv(folder / "markets/gbpusd_1981_1985.csv").ret.cumsum() / 100)
     pounds = [early, 1 / pd.read_csv(folder / "markets/gbpusd_1997_1999.csv").gbp_per_usd]
     yield row("45 ratios of ten US stocks, 1990-2022", ratios)
-    yield row("Every third of them, second halves; fitted on the first", ratios[::3], fitted=True)
+    yield row("The same, second halves; fitted on the first", ratios, fitted=True)
     yield row("The pound in dollars, 1981-85 and 1997-99", pounds)
     yield row("The same, second halves; fitted on the first", pounds, fitted=True)

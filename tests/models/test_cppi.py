@@ -44,16 +44,18 @@ def test_the_cushion_has_the_moments_of_continuous_trading():
 
 
 @settings(max_examples=20)
-@given(seed=st.integers(0, 999), multiplier=st.floats(1.5, 20), leverage=st.floats(0.5, 2))
-def test_the_portfolio_matches_a_ledger_of_shares_and_cash(seed, multiplier, leverage):
+@given(seed=st.integers(0, 999), multiplier=st.floats(1.5, 20), max_exposure=st.floats(0.5, 2))
+def test_the_portfolio_matches_a_ledger_of_shares_and_cash(seed, multiplier, max_exposure):
     path = prices(100, seed, jump_rate=0.1, tails="normal")
-    result = Filter("cppi", multiplier=multiplier, leverage=leverage, term=30, interest=0.001).run(path)
+    result = Filter("cppi", multiplier=multiplier, max_exposure=max_exposure, term=30, interest=0.001).run(
+        path
+    )
     shares, cash, guaranteed = 0.0, np.exp(-0.001), 0.9
     for t, price in enumerate(path):
         value = shares * price + cash * np.exp(0.001)
         guaranteed = guaranteed if t % 30 else 0.9 * value
         floor = guaranteed * np.exp(-0.001 * (30 - t % 30))
-        exposure = np.clip(multiplier * (value - floor), 0, leverage * value)
+        exposure = np.clip(multiplier * (value - floor), 0, max_exposure * value)
         shares, cash = exposure / price, value - exposure
         found = [result[name][t] for name in ("value", "floor", "exposure")]
         assert found == pytest.approx([value, floor, exposure], abs=1e-9)
@@ -83,7 +85,7 @@ def test_scores_match_scipy_at_uneven_times(tails, z):
 
 
 def test_the_largest_multiplier_breaches_as_often_as_the_budget_allows():
-    terms = SIMULATED | {"term": 20, "risk_budget": 0.1, "leverage": 1000, "guarantee": 0.999}
+    terms = SIMULATED | {"term": 20, "risk_budget": 0.1, "max_exposure": 1000, "guarantee": 0.999}
     multiplier = Filter("cppi", **terms).update(1.0)["max_multiplier"]
     result = Filter("cppi", multiplier=multiplier, **terms).run(prices(40_001, jump_mean=-0.02))
     assert result["gap_risk"][0] == pytest.approx(0.1, rel=1e-3)
@@ -100,6 +102,11 @@ def test_the_law_is_learned_despite_bad_ticks_and_a_stuck_feed():
     for each in (clean, result):
         assert {name: each[name][-1] for name in truth} == pytest.approx(truth, rel=0.2)
     assert 1e-9 < result["value"][-1] < 1e9 and result["exposure"][-300:].max() > 0
+
+
+def test_learned_gap_risk_nears_the_truth_within_thirty_years():
+    learned = [Filter("cppi").run(prices(30 * 252 + 1, seed))["gap_risk"][-1] for seed in range(24)]
+    assert np.mean(learned) == pytest.approx(Filter("cppi", **SIMULATED).update(1.0)["gap_risk"], rel=0.2)
 
 
 def test_gap_risk_is_announced_when_the_market_turns_rough():

@@ -106,7 +106,7 @@ def test_the_evidence_for_reversion_matches_dense_densities_at_uneven_times():
     x = np.log(prices(90, speed=0.4, levels=3, volatilities=0.01))[hours]
     table = {"price": np.exp(x), "time": hours.astype("M8[h]")}
     result = Filter("mean_reversion", step="1h", memory=1e9).run(table)
-    t, y = hours[6:] - hours[5], x[6:] - x[5]  # five moves only seed the scale
+    t, y = hours[7:] - hours[6], x[7:] - x[6]  # six moves only seed the scale
     assert np.abs(np.diff(x)).max() < WILD * np.median(np.abs(np.diff(x)))
 
     def evidence(a):

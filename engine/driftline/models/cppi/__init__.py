@@ -1,7 +1,7 @@
 """Constant proportion portfolio insurance, on a price that jumps (Wang and Tsoi 2013).
 
     floor = guarantee·exp(−interest·steps left)        cushion = value − floor
-    exposure = min(multiplier·cushion, leverage·value), reset at each reading; the rest earns `interest`
+    exposure = min(multiplier·cushion, max_exposure·value), reset at each reading; the rest earns `interest`
 
     log return = N(0, σ²·dt); or, at the rate λ, a jump: mean + √(σ²·dt + sd²)·Z
 
@@ -32,7 +32,7 @@ from driftline.declare import (
     returns,
 )
 from driftline.declare.fitting import typical_return
-from driftline.learning.median import MEDIAN
+from driftline.learning.moments import MOMENTS
 from driftline.models.cppi import account, law, step
 from driftline.settings import setting
 
@@ -50,7 +50,7 @@ class Cppi(Model):
     )
     term: float = setting(252.0, "The time to maturity.", "steps", ge=1, le=1e12)
     interest: float = setting(0.0, "What the safe asset earns, compounded.", "per step", ge=-1, le=1)
-    leverage: float = setting(
+    max_exposure: float = setting(
         1.0, "The most exposure for each unit of value. 1: no borrowing.", gt=0, le=1000
     )
     risk_budget: float = setting(0.05, "The `gap_risk` that is acceptable.", ge=1e-9, le=0.5)
@@ -65,7 +65,7 @@ class Cppi(Model):
     )
     memory: float = setting(
         100.0,
-        f"How long σ is remembered. Jumps are, {law.JUMP_MEMORY} times as long.",
+        f"How long σ is remembered. Jumps are, up to {law.JUMP_MEMORY} times as long.",
         "steps",
         ge=10,
         le=1e9,
@@ -96,7 +96,9 @@ class Cppi(Model):
             Output("breached", "1 from a breach of the floor up to and including maturity, else 0."),
             Output("time_left", "Until maturity.", "steps"),
             Output("term_return", "At maturity only: the gain over the term that just ended.", "fraction"),
-            Output("gap_risk", "The probability of a breach before maturity; less while `leverage` binds."),
+            Output(
+                "gap_risk", "The probability of a breach before maturity; less while `max_exposure` binds."
+            ),
             Output("max_multiplier", "The largest multiplier whose `gap_risk` is within `risk_budget`."),
             Output("p_jump", "The probability that this return held a jump."),
             returns.OUTPUTS[0],
@@ -151,10 +153,10 @@ class Cppi(Model):
 
     def kernel(self) -> Kernel:
         given = {name: math.nan if getattr(self, name) is None else getattr(self, name) for name in SIMULATED}
-        terms = ("multiplier", "term", "interest", "leverage", "risk_budget", "memory")
+        terms = ("multiplier", "term", "interest", "max_exposure", "risk_budget", "memory")
         constants = given | {name: getattr(self, name) for name in terms}
         constants |= {"first_floor": self._first_floor(), "student": self.tails == "student"}
-        state = {"feed": returns.FEED, "median": MEDIAN, "sums": law.SUMS, "account": account.ACCOUNT}
+        state = {"feed": returns.FEED, "log_sizes": MOMENTS, "sums": law.SUMS, "account": account.ACCOUNT}
         return Kernel(step.step, constants, state, {"law": law.LAW})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:

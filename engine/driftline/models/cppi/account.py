@@ -37,5 +37,5 @@ def trade(c: Record, account: Record, log_return: float, out: Record) -> None:
     if not account.left:
         out.term_return = value / account.start - 1
         open_term(c, account, value if RUINED < value / account.start < ABSURD else 1.0)
-    wanted = min(c.multiplier * account.cushion, c.leverage * (account.floor + account.cushion))
+    wanted = min(c.multiplier * account.cushion, c.max_exposure * (account.floor + account.cushion))
     account.exposure = 0.0 if account.breached else wanted

@@ -13,11 +13,11 @@ from driftline.numerics.jit import Record, kernel
 
 DOF = 4  # has a closed form, and near the tail index that daily returns are known for
 JUMP_MEMORY = 50  # in memories of σ
-PRIOR_JUMPS, PRIOR_RATE, PRIOR_SIZE = 2.0, 0.01, 4.0  # the size is in σ
-PRIOR_MOVES, LOWEST_SHARE = (
-    3.0,
-    0.7,
-)  # what the running median is worth towards σ, and how far above it may be
+PRIOR_JUMPS, PRIOR_RATE, PRIOR_SIZE = 1.0, 0.01, 4.0  # the size is in σ
+PRIOR_MOVES = 3.0  # what the robust σ is worth towards σ
+LOWEST_SHARE = 0.7  # σ is at least this much of it
+SIZE_MEMORY = 40.0  # returns that it remembers
+MEAN_LOG_SIZE = -0.6352  # E log |Z|
 SMALLEST_SIZE, HIGHEST_RATE = 2.0, 10.0
 HIGHEST_LEARNED_RATE = 0.1  # more, and jumps would take over from σ
 HALVINGS = 20
@@ -29,18 +29,21 @@ SUMS = np.dtype(
         ("moves_squared", "f8"),  # Σw²
         ("squares", "f8"),  # and Σw·return²/dt
         ("doubt", "f8"),  # the information on log σ that is lost by not knowing which were jumps (Louis 1982)
+        ("age", "f8"),
         ("steps", "f8"),
         ("jumps", "f8"),  # Σp, for p the probability of a jump
         ("pull", "f8"),  # Σp·u, for u the weight that Student's t gives it
         ("first", "f8"),  # Σp·u·return
-        ("second", "f8"),  # Σp·(u·(return − mean)² − σ²·dt)
+        ("second", "f8"),  # Σp·u·((return − mean)² − σ²·dt)
     ]
 )
 
 
 @kernel
-def maximise(c: Record, sums: Record, usual: float, law: Record) -> None:
-    """law ← what is given, and estimates of the rest. `usual` is a robust σ, or 0 before there is one."""
+def maximise(c: Record, sums: Record, log_sizes: Record, law: Record) -> None:
+    """law ← what is given, and estimates of the rest."""
+    # A robust σ: jumps hardly move a geometric mean.
+    usual = math.exp(log_sizes.mean - MEAN_LOG_SIZE) if log_sizes.mean else 0.0
     law.variance, law.rate, law.mean = c.volatility**2, c.jump_rate, c.jump_mean
     law.jump_variance = c.jump_sd**2
     if math.isnan(law.variance) and usual > 0:
@@ -54,7 +57,8 @@ def maximise(c: Record, sums: Record, usual: float, law: Record) -> None:
         law.mean = sums.first / (PRIOR_JUMPS + sums.pull)
     if math.isnan(law.jump_variance) and law.variance > 0:
         squares = PRIOR_JUMPS * PRIOR_SIZE**2 * law.variance + sums.second
-        law.jump_variance = max(squares / (PRIOR_JUMPS + sums.jumps), SMALLEST_SIZE**2 * law.variance)
+        # Σp·u in place of EM's Σp reaches the same fixed point sooner (Kent, Tyler and Vardi 1994).
+        law.jump_variance = max(squares / (PRIOR_JUMPS + sums.pull), SMALLEST_SIZE**2 * law.variance)
 
 
 @kernel
@@ -84,7 +88,10 @@ def absorb(c: Record, sums: Record, law: Record, value: float, dt: float, p_jump
     square = min(value * value / (law.variance * dt), 100.0)
     sums.squares = kept * sums.squares + calm * square * law.variance
     sums.doubt = kept * sums.doubt + calm * p_jump * (square - 1) ** 2
-    kept, variance = math.exp(-dt / (JUMP_MEMORY * c.memory)), law.variance * dt + law.jump_variance
+    # Early returns were shared out by a poor law, and would hold EM back for decades, so they fade sooner.
+    sums.age += dt
+    kept = math.exp(-dt / min(c.memory + sums.age / 2, JUMP_MEMORY * c.memory))
+    variance = law.variance * dt + law.jump_variance
     square = (value - law.mean) ** 2 / variance
     # Either way, a wild return has a bounded say.
     u = (DOF + 1) / (DOF + square) if c.student else 25 / max(square, 25.0)
@@ -92,8 +99,8 @@ def absorb(c: Record, sums: Record, law: Record, value: float, dt: float, p_jump
     exposed = -math.expm1(-law.rate * dt) / law.rate if law.rate > 0 else dt
     sums.steps, sums.jumps = kept * sums.steps + exposed, kept * sums.jumps + p_jump
     sums.pull, sums.first = kept * sums.pull + p_jump * u, kept * sums.first + p_jump * u * value
-    excess = (u * square - 1) * min(variance, 2 * law.jump_variance) + law.jump_variance
-    sums.second = kept * sums.second + p_jump * excess
+    excess = (square - 1) * min(variance, 2 * law.jump_variance) + law.jump_variance
+    sums.second = kept * sums.second + p_jump * u * excess
 
 
 @kernel

@@ -4,7 +4,7 @@ import math
 
 from driftline.declare import OK, Tick
 from driftline.declare.returns import STALE_AFTER, next_return
-from driftline.learning import median
+from driftline.learning import moments
 from driftline.models.cppi import account, law
 from driftline.numerics.jit import Record, kernel
 
@@ -19,15 +19,16 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if not (tick.first and math.isnan(value)):
         account.accrue(c, held, tick.dt)
     out.log_return, out.breached = value, held.breached
-    law.maximise(c, sums, state.median.sd, now)
+    law.maximise(c, sums, state.log_sizes, now)
     if not math.isnan(value):
         account.trade(c, held, value, out)
         if now.variance > 0:
             law.score(c, now, value, span, out)
             if state.feed.zeros <= STALE_AFTER and math.isfinite(out.loglik):
                 law.absorb(c, sums, now, value, span, out.p_jump)
-        median.note(state.median, abs(value) / math.sqrt(span))
-        law.maximise(c, sums, state.median.sd, now)
+        if 1e-100 < abs(value) < 1e100:
+            moments.absorb(state.log_sizes, math.log(abs(value) / math.sqrt(span)), law.SIZE_MEMORY)
+        law.maximise(c, sums, state.log_sizes, now)
     out.value, out.floor, out.cushion = held.floor + held.cushion, held.floor, held.cushion
     out.exposure, out.time_left = held.exposure, held.left
     if now.variance > 0:

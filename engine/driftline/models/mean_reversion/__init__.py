@@ -31,7 +31,7 @@ from driftline.declare import (
 )
 from driftline.declare.fitting import change_variance
 from driftline.declare.matrices import Vector, as_vector
-from driftline.learning.median import MEDIAN
+from driftline.learning.moments import MOMENTS
 from driftline.models.mean_reversion import speeds, step, thresholds
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -141,7 +141,7 @@ class MeanReversion(Model):
             "speeds": speeds.GRID,
         } | {name: getattr(self, name) for name in ("cost", "discount", "confidence", "memory")}
         pair = ("f8", (2,))
-        state = {"feed": step.FEED, "median": MEDIAN, "regimes": pair, "bank": speeds.BANK}
+        state = {"feed": step.FEED, "moves": MOMENTS, "regimes": pair, "bank": speeds.BANK}
         state |= {"band": thresholds.BAND, "convinced": "i8", "position": "f8", "log_wealth": "f8"}
         return Kernel(step.step, constants, state, {"scores": pair, "weights": ("f8", speeds.GRID.shape)})
 

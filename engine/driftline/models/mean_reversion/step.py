@@ -7,12 +7,13 @@ import numpy as np
 from driftline.declare import OK, Tick
 from driftline.declare.returns import STALE_AFTER
 from driftline.filters import hamilton
-from driftline.learning import median
+from driftline.learning import moments
 from driftline.models.mean_reversion import speeds, thresholds
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 
 WILD = 10.0  # usual deviations; such a move is taken to carry a learned level with it, as a split does
+MOVES_MEMORY = 50.0  # for the usual deviation
 SLACK = 3.0  # trading stops once the odds of reversion are this many times below those that start it
 
 FEED = np.dtype(
@@ -75,8 +76,8 @@ def _absorb(c: Record, state: Record, work: Record, move: float, out: Record) ->
             work.scores[i], z = normal_logpdf(error, variance * v), error / math.sqrt(variance * v)
             below, above = below + state.regimes[i] * normal_cdf(z), above + state.regimes[i] * normal_cdf(-z)
         out.loglik, out.residual = hamilton.update(state.regimes, work.scores), deviate_between(below, above)
-    size, usual = abs(move) / math.sqrt(feed.since), state.median.sd
-    median.note(state.median, size)
+    size, usual = abs(move) / math.sqrt(feed.since), state.moves.sd
+    moments.absorb(state.moves, math.copysign(size, move), MOVES_MEMORY)
     feed.repeats = feed.repeats + 1 if move == 0 else 0
     if not state.bank.count:
         feed.origin = feed.x
