@@ -47,7 +47,8 @@ class ParameterFile(Header, kw_only=True, forbid_unknown_fields=True):
     def encode(self) -> bytes:
         """Leaves out any setting that is not data, such as a user's functions."""
         params = {name: _written(value) for name, value in self.params.items() if isinstance(value, DATA)}
-        return msgspec.json.format(msgspec.json.encode(msgspec.structs.replace(self, params=params))) + b"\n"
+        written = msgspec.structs.replace(self, params=params, keys=_written(self.keys))
+        return msgspec.json.format(msgspec.json.encode(written)) + b"\n"
 
     def write(self, path: Path) -> None:
         """A reader sees the old file or the new one, even after a crash."""
@@ -71,9 +72,13 @@ class ParameterFile(Header, kw_only=True, forbid_unknown_fields=True):
             draft.unlink(missing_ok=True)
 
 
-def _written(value: object) -> object:
+def _written(value: object) -> Any:
     if isinstance(value, timedelta):
         return f"{value.total_seconds():.6f}".rstrip("0").rstrip(".") + "s"
+    if isinstance(value, list | tuple):
+        return [_written(each) for each in value]
+    if isinstance(value, dict):
+        return {name: _written(each) for name, each in value.items()}
     return value
 
 
