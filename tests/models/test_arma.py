@@ -89,3 +89,12 @@ def test_a_fit_to_explosive_readings_stays_stationary():
 def test_bad_coefficients_are_refused(given, words):
     with pytest.raises(ConfigError, match=words):
         Filter("arma", **given)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_explosive_coefficients_serve_the_next_step_and_do_not_blow_up_a_far_one(seed):
+    y = np.random.default_rng(seed).normal(size=400).cumsum().cumsum()
+    near, far = (Filter("arma", horizon=horizon).run(y) for horizon in (1, 1000))
+    assert np.nanmax(near["ar_1"] + near["ar_2"]) > 1
+    assert np.std((y[1:] - near["forecast"][:-1])[100:]) < 1.5
+    assert np.abs(far["forecast"]).max() < 10 * np.ptp(y)

@@ -5,6 +5,7 @@
 The state is the value, the last p of u and the last q of e. It starts from its stationary law, so
 with every parameter given the likelihood is exact, also with readings missing. Coefficients left
 unset are learned by regressing each reading on the state before it (extended least squares).
+They may be explosive, which suits a series that grows, so a forecast limits how far that goes.
 """
 
 import math
@@ -34,7 +35,7 @@ from driftline.families import preset
 from driftline.families.preset import SCORES, with_sd
 from driftline.filters.system import Readout, System, is_stationary
 from driftline.learning import regression, scale
-from driftline.numerics.jit import Record
+from driftline.numerics.jit import Array, Record
 from driftline.numerics.matrices import copy_vector, dot, quadratic_form
 
 LARGEST_ORDER = 30
@@ -217,6 +218,9 @@ def _learn_mean(c: Record, state: Record, value: float) -> None:
 def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
     """The value `horizon` steps on is row·x + offset + noise; each step takes row to row·F."""
     n, row, offset, noise = len(c.f), work.row, 0.0, 0.0
+    for j in range(1, n):
+        out.parameters[j - 1] = work.f[0, j]
+    _restrain(work.f, c.p, 1 + 1 / c.horizon, work.spare)
     copy_vector(c.h[0], row)
     for _ in range(c.horizon):
         offset, noise = offset + dot(row, work.drift), noise + quadratic_form(row, c.q)
@@ -228,6 +232,32 @@ def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
     square = preset.noise_variance(c, state)
     out.forecast = dot(row, state.mean) + offset
     out.forecast_sd = math.sqrt(square * (quadratic_form(row, state.cov) + noise))
-    for j in range(1, n):
-        out.parameters[j - 1] = work.f[0, j]
     out.parameters[n - 1], out.parameters[n] = work.drift[0], math.sqrt(square * c.q[0, 0])
+
+
+@kernel
+def _restrain(f: Array, p: int, radius: float, spare: Array) -> None:
+    """Draw the roots of `ar` in to `radius`, all by one factor. At 1 + 1/h, h steps compound to under e."""
+    pull = 1e-4
+    while pull < 1 and not _roots_within(f[0], p, radius, spare):
+        factor = 1.0
+        for j in range(1, p + 1):
+            factor *= 1 - pull
+            f[0, j] = f[1, j] = f[0, j] * factor
+        pull *= 1.5
+
+
+@kernel
+def _roots_within(row: Array, p: int, radius: float, a: Array) -> bool:
+    """Durbin and Levinson's recursion on row[1:p+1], run backwards: no partial correlation may reach ±1."""
+    factor = 1.0
+    for i in range(p):
+        factor /= radius
+        a[i] = row[1 + i] * factor
+    for k in range(p - 1, -1, -1):
+        if abs(a[k]) >= 1:
+            return False
+        for i in range((k + 1) // 2):
+            low, high, left = a[i], a[k - 1 - i], 1 - a[k] * a[k]
+            a[i], a[k - 1 - i] = (low + a[k] * high) / left, (high + a[k] * low) / left
+    return True
