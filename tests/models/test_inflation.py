@@ -90,3 +90,17 @@ def test_fit_recovers_simulated_parameters():
 def test_a_gap_that_never_closes_is_refused():
     with pytest.raises(ConfigError, match="gap_ar: should be two"):
         Filter("inflation", gap_ar=[1.5, -0.5])
+
+
+def test_a_price_index_serves_for_the_rate():
+    readings = simulated(40)
+    cpi = np.exp(np.cumsum(readings["inflation"]) / 400)
+    readings["inflation"][0] = np.nan
+    ours = Filter("inflation").run({"cpi": cpi, "gdp": readings["gdp"]})
+    np.testing.assert_allclose(outputs_of(ours), outputs_of(Filter("inflation").run(readings)), atol=1e-8)
+
+
+def test_a_monthly_index_gives_an_annual_rate_once_a_quarter():
+    times = np.arange("2000-01", "2005-01", dtype="M8[M]").astype("M8[us]")
+    rates = Filter("inflation").run({"time": times, "cpi": np.exp(0.03 * np.arange(60) / 12)})["inflation"]
+    assert rates[np.isfinite(rates)] == pytest.approx([3] * 20, rel=0.03)

@@ -73,7 +73,7 @@ def kernel_of(
 
 
 class Preset(Model):
-    """Its inputs are the system's readings, in order, and its outputs include `SCORES`."""
+    """Its first inputs are the system's readings, in order, and its outputs include `SCORES`."""
 
     pinned: ClassVar[Mapping[int, int]] = {}  # by reading: the state that its first value pins
     logged: ClassVar[Mapping[int, float]] = {}  # by reading: the system sees this times its logarithm
@@ -103,7 +103,7 @@ class Preset(Model):
         for j, factor in self.logged.items():
             values[:, j] = np.exp(np.minimum(values[:, j] / factor, 700))
         truth = {name: states @ estimates[name].row + estimates[name].offset for name in hidden}
-        return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
+        return Simulation(dict(zip(self.input_columns, values.T, strict=False)), truth)
 
     def smoother(self) -> Smoother:
         system, estimates = self.system(), self.estimates()

@@ -9,18 +9,39 @@ printed (5.9) has that sum as a known intercept; it is hidden, so here it is par
 The defaults are the paper's quarterly estimates for Hong Kong.
 """
 
+import math
+from dataclasses import replace
+from datetime import timedelta
 from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, setting
+from driftline.declare import (
+    Fitting,
+    Free,
+    Input,
+    Kernel,
+    Output,
+    Panel,
+    Readings,
+    Rule,
+    Simulation,
+    Tick,
+    clock,
+    kernel,
+    setting,
+)
 from driftline.declare.matrices import Vector
+from driftline.families import preset
 from driftline.families.preset import SCORES, Preset, with_sd
 from driftline.filters.system import Readout, System, is_stationary
+from driftline.numerics.jit import Record
+from driftline.settings import PositiveDuration
 
 TREND, CYCLE, POTENTIAL, GAP, LAST_GAP = range(5)
 RATE = "% a year"
+QUARTER = timedelta(days=365.25 / 4)
 
 
 class Inflation(Preset):
@@ -30,6 +51,9 @@ class Inflation(Preset):
     pinned: ClassVar = {0: TREND, 1: POTENTIAL}
     logged: ClassVar = {1: 100}
 
+    step: PositiveDuration | None = setting(
+        QUARTER, "The time that one step stands for. Only a step's first readings are used."
+    )
     phillips_slope: float = setting(
         0.379, "How much inflation an expected output gap brings.", ge=-100, le=100
     )
@@ -51,11 +75,13 @@ class Inflation(Preset):
     def inputs(self) -> tuple[Input, ...]:
         return (
             Input("inflation", "Inflation over the step, at an annual rate.", RATE),
-            Input("gdp", "Real output, as a level in any unit. Either input may be missing.", positive=True),
+            Input("gdp", "Real output, as a level in any unit. Any input may be missing.", positive=True),
+            Input("cpi", "A price index, which gives `inflation` where that is missing.", positive=True),
         )
 
     def outputs(self) -> tuple[Output, ...]:
         return (
+            Output("inflation", "As given, or from `cpi`.", RATE),
             *with_sd("trend", "Trend inflation: where inflation is expected to settle.", RATE),
             *with_sd("output_gap", "How far output is above its potential.", "%"),
             *with_sd("forecast", "Inflation `horizon` steps ahead.", RATE),
@@ -65,7 +91,7 @@ class Inflation(Preset):
 
     def chart(self) -> list[Panel]:
         return [
-            Panel("Inflation", ["inflation"], ["trend"]),
+            Panel("Inflation", estimates=["trend"], derived=["inflation"]),
             Panel("Output gap", estimates=["output_gap"], guides=[0]),
         ]
 
@@ -97,6 +123,11 @@ class Inflation(Preset):
         inflation, output = map(Readout, *system.ahead(self.horizon))
         return {"forecast": inflation, "growth_forecast": output._replace(row=output.row - system.h[1])}
 
+    def kernel(self) -> Kernel:
+        plain, annual = super().kernel(), 400 * QUARTER / (self.step or QUARTER)
+        state = {**plain.state, "cpi": "f8", "since_cpi": "f8", "cpi_step": "i8"}
+        return replace(plain, step=step, constants={**plain.constants, "annual": annual}, state=state)
+
     def fitting(self, readings: Readings) -> Fitting:
         free = [Free("trend_shock"), Free("inflation_shock")]
         if np.isnan(readings["gdp"]).all():  # the gap then cannot be told from noise
@@ -106,3 +137,22 @@ class Inflation(Preset):
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         return self.simulate_from([2, 0, 460, 0, 0], ["trend", "output_gap"], steps, rng)
+
+
+@kernel
+def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """A step's first `cpi` gives the mean rate since the last one that was used."""
+    steps, out.inflation = clock.whole_steps(state.clock, tick), reading.inflation
+    if steps == clock.START:
+        preset.start(c, state)
+        state.cpi = 0.0
+    for _ in range(steps):
+        preset.predict(c.f, c.q, c.drift, state, work)
+    state.since_cpi += tick.dt
+    if reading.cpi > 0 and (not state.cpi or state.clock.t > state.cpi_step):
+        if state.cpi and math.isnan(reading.inflation):
+            out.inflation = c.annual * (math.log(reading.cpi) - math.log(state.cpi)) / state.since_cpi
+        state.cpi, state.since_cpi, state.cpi_step = reading.cpi, 0.0, state.clock.t
+    preset.absorb(c, state, work, 0, out.inflation, out)
+    preset.absorb(c, state, work, 1, c.logs[1] * math.log(reading.gdp), out)
+    return preset.publish(c, state, out)
