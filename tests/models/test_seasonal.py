@@ -1,11 +1,11 @@
-import json
-
 import numpy as np
 import pytest
 
 from driftline import ConfigError, Filter, fit
 from driftline.filters import harmonic
-from driftline.models.seasonal import Seasonal
+from driftline.models.seasonal import Seasonal, timing
+from driftline.runtime.parameter_file import ParameterFile, load_model
+from support.examples import outputs_of
 from support.peers import assert_recovered, raised
 
 DAY, WEEK = 24, 168
@@ -47,7 +47,8 @@ def test_in_uneven_time_it_matches_direct_conditioning(seed):
     t = np.cumsum([0, *rng.choice([1, 1, 1.5, 7], 300)])
     y = 10 * np.sin(2 * np.pi * t / DAY) + rng.uniform(-1, 1, len(t))
     ours = run({"value": y[:-1], "time": hours(t[:-1])}, persistence=0.6, horizon=5)
-    t[-1], frequencies, prior = t[-2] + 5, model._waves()[0], model._prior()
+    t[-1], (frequencies, _, orders) = t[-2] + 5, model._waves([DAY, WEEK])
+    timing.fill_prior(frequencies, orders, WEEK, prior := np.zeros(3 + 2 * len(orders)))
     harmonic.fill_wander(frequencies, 0.6, WEEK, 4 * WEEK, q := np.zeros(len(prior)))
     both, apart = np.minimum.outer(t, t), np.abs(np.subtract.outer(t, t))
     cov = 1e8 + q[1] * both + prior[2] * np.outer(t, t) + q[2] * both**2 * (both / 3 + apart / 2)
@@ -118,22 +119,93 @@ def test_persistence_is_learned_and_fitted():
     )
 
 
-def test_durations_survive_being_written_as_json():
+def test_durations_survive_a_parameter_file(tmp_path):
     model = Seasonal(step="1h", periods=["1d", 168], patience="6h")
-    assert Seasonal(step="1h", **json.loads(model.model_dump_json(exclude={"step"}))) == model
+    ParameterFile(model="seasonal", params=dict(model)).write(tmp_path / "p.json")
+    assert load_model(Seasonal, {}, tmp_path / "p.json")[0] == model
 
 
-def test_periods_may_be_steps_or_durations_and_no_wave_is_faster_than_the_readings():
-    same = [Seasonal(step="1h"), Seasonal(periods=[24, 168]), Seasonal(step="1h", periods="1d,168")]
-    assert len({tuple(model._waves()[0]) for model in same}) == 1
-    assert np.count_nonzero(Seasonal(step="1mo")._prior()[harmonic.WAVES :]) == 11
+def test_periods_may_be_steps_or_durations():
+    scores = [
+        Filter("seasonal", **given).run(noisy()[:99])["loglik"]
+        for given in ({"step": "1h"}, {"periods": [24, 168]}, {"step": "1h", "periods": "1d,168"})
+    ]
+    np.testing.assert_array_equal(scores[1:], scores[:2])
+
+
+def test_no_wave_is_faster_than_the_readings():
+    orders = np.arange(1.0, 11)
+    timing.fill_prior(2 * np.pi * orders / 12, orders, 12, prior := np.zeros(23))
+    assert np.count_nonzero(prior[harmonic.WAVES :]) == 11
+
+
+def test_with_nothing_set_it_learns_the_step_despite_jitter_and_a_gap():
+    t = np.delete(T, [2, 3]) + np.random.default_rng(0).uniform(0, 0.02, len(T) - 2)
+    y, given = noisy()[2:], {"patience": "6h", "horizon": 24}
+    y[AT:] += 20
+    learned = Filter("seasonal", **given).run({"value": y, "time": hours(t)})
+    told = run({"value": y[5:], "time": hours(t[5:])}, **given)
+    np.testing.assert_allclose(outputs_of(learned)[5:], outputs_of(told), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "period", "seconds"), [("D", 7, 86400), ("M", 12, 2629800)])
+def test_days_have_a_week_and_months_a_year(unit, period, seconds):
+    rng, t = np.random.default_rng(0), np.arange(200)
+    shape = rng.uniform(0, 30, period)[t % period]
+    times = (np.datetime64("2000-01", unit) + t).astype("M8[us]")
+    ours = Filter("seasonal").run({"value": shape + rng.normal(size=200), "time": times})
+    assert ours["spacing"][-1] == seconds and np.abs(ours["expected"] - shape)[100:].mean() < 1
+
+
+def test_a_new_spacing_is_learned_in_time():
+    t = np.cumsum(np.where(T < 50, 24, 1))
+    assert Filter("seasonal").run({"value": noisy(), "time": hours(t)})["spacing"][[49, -1]].tolist() == [
+        86400,
+        3600,
+    ]
+
+
+def test_without_times_it_says_what_to_set():
+    rejected = Filter("seasonal").run(noisy()[:3]).rejected
+    assert len(rejected) == 3 and "set `step`" in str(rejected[0])
+
+
+def test_a_feed_at_rest_raises_each_move_and_accepts_a_lasting_one():
+    y = np.zeros(len(T))
+    y[[30, 400, 401]], y[AT:] = [1e9, 1, 2], noisy()[AT:]
+    ours = run(y)
+    assert raised(ours, "anomaly") == [30, 400, AT] and raised(ours, "level_shift") == [AT + DAY - 1]
+    assert np.abs(ours["expected"] - PATTERN)[-DAY:].max() < 3
+
+
+def test_a_feed_whose_moves_are_common_is_not_at_rest():
+    assert 0 < max(raised(run(1.0 * (T % 25 == 24)), "anomaly")) < WEEK
+
+
+def test_a_long_tail_is_excused_but_not_twice_running():
+    y = PATTERN + np.random.default_rng(0).exponential(size=len(T))
+    y[AT : AT + 2] = PATTERN[AT : AT + 2] + 7
+    assert [step for step in raised(run(y), "anomaly") if step > 2 * WEEK] == [AT + 1]
+
+
+def test_an_incident_in_the_first_cycle_stops_echoing():
+    ours = run(noisy() + 50 * (abs(T - 60) < 2) + 10 * (T[-10] == T))
+    assert [step for step in raised(ours, "anomaly") if step > 3 * WEEK] == [T[-10]]
+
+
+def test_an_early_incident_teaches_no_persistence():
+    t = np.arange(2000)
+    usual = 20 * np.sin(2 * np.pi * t / 288)
+    y = usual + np.random.default_rng(0).normal(size=2000) + 40 * (abs(t - 1200) < 15)
+    ours = Filter("seasonal", step="5m").run(y)
+    assert ours["persistence"][1200:].max() < 0.3 and np.abs(ours["expected"] - usual)[1250:].max() < 5
 
 
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        ({}, "set `step`"),
-        ({"periods": "1d"}, "periods: a duration needs `step`"),
+        ({"periods": "1d,168"}, "periods: a duration beside"),
+        ({"periods": 24, "patience": "1h"}, "patience: a duration beside"),
         ({"periods": "1d", "step": "1d"}, "periods: should be from 2"),
         ({"step": "1h", "harmonics": [1, 2, 3]}, "one for each of 2"),
         ({"step": "1m", "harmonics": 200}, "at most 200"),

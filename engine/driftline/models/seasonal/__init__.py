@@ -32,30 +32,30 @@ from driftline.declare.matrices import listed, numbered
 from driftline.families.preset import with_sd
 from driftline.filters import harmonic
 from driftline.learning import scale
-from driftline.models.seasonal.step import BINS, CLEAR, GATE, LARGEST_PERSISTENCE, WILD, step
+from driftline.models.seasonal import timing
+from driftline.models.seasonal.judging import CLEAR, EARLY_BINS, GATE, WILD
+from driftline.models.seasonal.step import BINS, LARGEST_PERSISTENCE, UNTIMED, step
 from driftline.numerics.jit import Array
-from driftline.settings import parse_duration
+from driftline.settings import PositiveDuration, parse_duration
 
-DAY = timedelta(days=1)
 FIRST_HARMONICS, LATER_HARMONICS, MOST_HARMONICS = 10, 30, 200
-AMPLITUDE = 100.0  # prior deviation of a period's first harmonic, in shocks; the kth has a kth of it
+SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 
 
 def _span(value: object) -> object:
-    """A number of steps, or a duration. That stays text, which a parameter file can hold in a list."""
+    """A number of steps, or a duration."""
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     if isinstance(value, str) and value.strip().replace(".", "", 1).isdecimal():
         return float(value)
-    seconds = parse_duration(value).total_seconds()
-    return value if isinstance(value, str) else f"{seconds:f}s"
+    return parse_duration(value)
 
 
 def _several(value: object) -> object:
     return value.split(",") if isinstance(value, str) else listed(value)
 
 
-Span = Annotated[float | str, BeforeValidator(_span)]
+Span = Annotated[float | timedelta, BeforeValidator(_span)]
 Spans = Annotated[list[Span], BeforeValidator(_several), Field(min_length=1, max_length=8)]
 Counts = Annotated[list[Annotated[int, Field(ge=1, le=MOST_HARMONICS)]], BeforeValidator(_several)]
 
@@ -66,8 +66,11 @@ class Seasonal(Model):
     summary = "A trend and daily, weekly or other cycles, with alerts on anomalies."
     examples = ({"step": "1h"},)
 
+    step: PositiveDuration | None = setting(
+        None, "The time between readings. Unset: learned for each key, unless `periods` are in steps."
+    )
     periods: Spans | None = setting(
-        None, "Each in steps, or a duration. Unset: 1d and 7d; 7d for a `step` from 12h; 1y from 3d."
+        None, "Each in steps, or a duration. Unset: 1d and 7d; 7d for a step from 12h; 1y from 3d."
     )
     harmonics: Counts | None = setting(
         None, "Waves for each period; more draw a sharper shape. Unset: 10 for the shortest, 30 for others."
@@ -84,52 +87,51 @@ class Seasonal(Model):
 
     @model_validator(mode="after")
     def _check_periods(self) -> Self:
-        if self.periods is None and self.step is None:
-            raise ValueError("set `step` to the time between readings, such as 5m, or `periods` in steps")
         if self.harmonics and len(self.harmonics) not in (1, len(self._periods())):
             raise ValueError(
                 f"harmonics: should be one number, or one for each of {len(self._periods())} periods"
             )
-        if len(self._waves()[0]) > MOST_HARMONICS:
+        if len(self._waves(self._periods())[0]) > MOST_HARMONICS:
             raise ValueError(f"harmonics: should add up to at most {MOST_HARMONICS}")
         self._patience()
         return self
 
-    def _in_steps(self, name: str, span: float | str) -> float:
-        if isinstance(span, str):
+    def _learns_step(self) -> bool:
+        return self.step is None and all(isinstance(each, timedelta) for each in self.periods or ())
+
+    def _length(self, name: str, span: float | timedelta) -> float:
+        """In steps; but a duration in seconds, if the step is to be learned."""
+        if isinstance(span, timedelta):
+            if self._learns_step():
+                if not span:
+                    raise ValueError(f"{name}: should be longer than zero")
+                return span.total_seconds()
             if not self.step:
-                raise ValueError(f"{name}: a duration needs `step`, the time between readings")
-            span = parse_duration(span) / self.step
+                raise ValueError(f"{name}: a duration beside `periods` in steps needs `step`")
+            span = span / self.step
         if not 2 <= span <= 1e9:
             raise ValueError(f"{name}: should be from 2 to 10⁹ steps, not {span:.3g}")
         return span
 
-    def _periods(self) -> list[float]:
-        gap = self.step or DAY
-        usual = ["1d", "7d"] if gap < DAY / 2 else ["7d"] if gap < 3 * DAY else ["1y"]
-        return [self._in_steps("periods", each) for each in self.periods or usual]
+    def _periods(self, calendar: int = 0) -> list[float]:
+        calendar = timing.calendar_for(self.step.total_seconds()) if self.step else calendar
+        spans = self.periods or map(parse_duration, timing.CALENDARS[calendar])
+        return [self._length("periods", each) for each in spans]
 
     def _patience(self) -> float:
-        return min(self._periods()) if self.patience is None else self._in_steps("patience", self.patience)
+        """0 stands for the shortest period."""
+        return 0.0 if self.patience is None else self._length("patience", self.patience)
 
-    def _waves(self) -> tuple[Array, Array, Array]:
-        """Each wave's frequency, period and harmonic. One that periods share belongs to the shortest."""
-        periods = self._periods()
+    def _waves(self, periods: list[float]) -> Array:
+        """Rows of each wave's frequency, period and harmonic. A shared one is the shortest period's."""
         waves: dict[str, tuple[float, int, int]] = {}
         usual = [FIRST_HARMONICS if each == min(periods) else LATER_HARMONICS for each in periods]
-        counts = np.broadcast_to(self.harmonics or usual, len(periods))
+        counts = np.resize(self.harmonics or usual, len(periods))
         for i in np.argsort(periods):
-            for k in range(1, min(counts[i], int(periods[i] / 2)) + 1):
+            most = counts[i] if self._learns_step() else min(counts[i], int(periods[i] / 2))
+            for k in range(1, most + 1):
                 waves.setdefault(f"{k / periods[i]:.9e}", (2 * math.pi * k / periods[i], i, k))
-        frequencies, owners, orders = map(np.array, zip(*waves.values(), strict=True))
-        return frequencies, owners, orders
-
-    def _prior(self) -> Array:
-        """The variance of the slope and of each wave, in units of var e."""
-        frequencies, _, orders = self._waves()
-        sds = np.repeat(AMPLITUDE / orders, 2)
-        sds[1::2][np.isclose(frequencies, math.pi)] = 0  # that sine is 0 at every step
-        return np.array([0, 0, 0.1 * AMPLITUDE / max(self._periods()), *sds]) ** 2
+        return np.array(list(waves.values())).T
 
     def inputs(self) -> tuple[Input, ...]:
         return (Input("value", "The reading."),)
@@ -149,6 +151,7 @@ class Seasonal(Model):
             RESIDUAL,
             Output("persistence", "As given or learned."),
             Output("shifted", "1 where an anomaly was accepted as the new level, else 0."),
+            Output("spacing", "The length of a step, as given or learned.", "seconds"),
         )
 
     def chart(self) -> list[Panel]:
@@ -159,49 +162,79 @@ class Seasonal(Model):
         ]
 
     def alerts(self) -> dict[str, Rule]:
+        # The kernel holds these outputs back at first. A warm-up would never end on a feed at rest.
         return {
             "anomaly": Rule(
-                output="departure", above=GATE, clear=CLEAR, message="Anomaly", include=("expected",)
+                output="departure",
+                above=GATE,
+                clear=CLEAR,
+                warmup=0,
+                message="Anomaly",
+                include=("expected",),
             ),
             "outlier": Rule(
-                output="surprise", above=WILD, clear=3, cooldown=10, severity="info", message="Jump"
+                output="surprise", above=WILD, clear=3, cooldown=10, warmup=0, severity="info", message="Jump"
             ),
             "level_shift": Rule(
-                output="shifted", above=0.5, severity="info", message="New level", include=("trend",)
+                output="shifted",
+                above=0.5,
+                warmup=0,
+                severity="info",
+                message="New level",
+                include=("trend",),
             ),
         }
 
-    def warmup(self) -> int:
-        return max(20, math.ceil(min(self._periods())))
+    def refusals(self) -> dict[int, str]:
+        return {UNTIMED: "there is no time: give one, or set `step`, such as 5m, or `periods` in steps"}
 
     def kernel(self) -> Kernel:
-        (frequencies, owners, _), periods, prior = self._waves(), self._periods(), self._prior()
+        calendars = [self._periods(i) for i in range(len(timing.CALENDARS))]
+        each = [self._waves(periods) for periods in calendars]
+        count = max(waves.shape[1] for waves in each)
+        table = np.zeros((3, len(each), count))
+        table[2] = math.inf  # a harmonic that has no variance
+        for i, waves in enumerate(each):
+            table[:, i, : waves.shape[1]] = waves
         constants = {
-            "frequencies": frequencies,
-            "owners": owners,
-            "prior": prior,
-            "shortest": min(periods),
-            "longest": max(periods),
-            "memory": self.memory * max(periods),
-            "trend_memory": self.trend_memory * max(periods),
+            "frequencies": table[0],
+            "owners": table[1].astype(int),
+            "orders": table[2],
+            "shortest": [min(periods) for periods in calendars],
+            "longest": [max(periods) for periods in calendars],
+            "learns_step": self._learns_step(),
+            "spacing": self.step.total_seconds() if self.step else math.nan,
+            "round": np.array(timing.ROUND, float),
+            "memory": self.memory,
+            "trend_memory": self.trend_memory,
             "persistence": math.nan if self.persistence is None else self.persistence,
             "patience": self._patience(),
+            "patience_is_time": isinstance(self.patience, timedelta),
             "horizon": float(self.horizon),
         }
-        vector, by_phase = ("f8", prior.shape), (scale.SCALE, (BINS + 1,))
-        state = {"t": "f8", "mean": vector, "cov": ("f8", prior.shape * 2), "feed": scale.FEED}
+        n = harmonic.WAVES + 2 * count
+        vector, by_phase, by_side = ("f8", (n,)), (scale.SCALE, (BINS + 1,)), (scale.SCALE, (2,))
+        state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": scale.FEED, "pace": timing.PACE}
         state |= {"errors": by_phase, "departures": by_phase}
-        state |= dict.fromkeys(("persistence", "information", "run", "unrest", "onsets", "wild"), "f8")
-        return Kernel(step, constants, state, dict.fromkeys(("row", "spread", "q"), vector))
+        state |= {"error_tails": by_side, "departure_tails": by_side, "early": ("i1", (EARLY_BINS,))}
+        state |= dict.fromkeys(
+            ("persistence", "information", "run", "unrest", "onsets", "wild", "far", "echo"), "f8"
+        )
+        work = dict.fromkeys(("row", "spread", "q"), vector)
+        return Kernel(step, constants, state, work | {"plan": timing.plan_layout(count)})
 
     def fitting(self, readings: Readings) -> Fitting:
-        return Fitting([Free("memory"), Free("trend_memory"), Free("persistence", 0.5)])
+        # Setting anomalies aside puts small steps in the likelihood, on which a gradient search stalls.
+        return Fitting([Free("memory"), Free("trend_memory"), Free("persistence", 0.5)], exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         from scipy.signal import lfilter
 
-        frequencies, prior, longest = self._waves()[0], self._prior(), max(self._periods())
-        phi, q = 0.5 if self.persistence is None else self.persistence, np.zeros(len(prior))
+        periods = [each / (SIMULATED_SPACING if self._learns_step() else 1) for each in self._periods()]
+        (frequencies, _, orders), longest = self._waves(periods), max(periods)
+        prior, q = np.zeros((2, harmonic.WAVES + 2 * len(frequencies)))
+        phi = 0.5 if self.persistence is None else self.persistence
+        timing.fill_prior(frequencies, orders, longest, prior)
         harmonic.fill_wander(frequencies, phi, self.trend_memory * longest, self.memory * longest, q)
         shocks = rng.standard_normal((steps, len(q))) * np.sqrt(q)
         shocks[0] = rng.normal(0, np.sqrt(prior) / 20)
