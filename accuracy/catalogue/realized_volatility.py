@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +17,13 @@ def qlike(variances: np.ndarray, forecasts: np.ndarray) -> float:
     return float(np.mean(ratios - np.log(ratios) - 1))
 
 
-def row(data: str, table: dict[str, np.ndarray], decay: float = 0, **parameters: Any) -> Row:
-    ours = Filter(NAME, **parameters).run(table)
+def row(data: str, table: dict[str, np.ndarray], decay: float = 0, output: str = "forecast_variance") -> Row:
+    ours = Filter(NAME).run(table)
     closed = ours["realized_variance"] > 0
     variances = ours["realized_variance"][closed]
     naive = pd.Series(variances).ewm(alpha=1 - decay).mean().to_numpy()
     baseline = f"EWMA, {decay}" if decay else "the last value"
-    score = qlike(variances, ours["forecast_variance"][closed])
+    score = qlike(variances, ours[output][closed])
     return Row(data, "QLIKE", score, baseline, qlike(variances, naive))
 
 
@@ -34,6 +33,6 @@ def rows(folder: Path) -> Iterator[Row]:
     daily = {"realized_variance": (span**2 / 2 - (2 * np.log(2) - 1) * move**2).to_numpy()}  # Garman-Klass
     yield row("S&P 500 daily range, 2009-18, HAR", daily)
     yield row("S&P 500 daily range, 2009-18, HAR", daily, decay=0.8)
-    yield row("S&P 500 daily range, 2009-18, AR(1)", daily, lags=[1])
+    yield row("S&P 500 daily range, 2009-18, AR(1)", daily, output="ar_forecast_variance")
     trades = {"price": pd.read_csv(folder / "markets/trades_us.csv").price.to_numpy()}
     yield row("US trades, the last 17 windows of 200, HAR", trades)

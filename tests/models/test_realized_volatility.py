@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,7 +8,9 @@ from hypothesis import strategies as st
 from driftline import Filter, fit
 from driftline.errors import ConfigError
 from driftline.models.realized_volatility import RealizedVolatility
+from models import test_every_model as contract
 from support.dense import assert_recovered, raised
+from support.examples import outputs_of, rows_of, simulated_table
 from support.ticks import seconds
 
 NAME = "realized_volatility"
@@ -70,18 +74,68 @@ def test_noise_inflates_only_the_plain_sum():
     assert np.nanmean(ours["noise_sd"]) == pytest.approx(5e-4, rel=0.01)
 
 
-@pytest.mark.parametrize("lags", [[1], [1, 5, 22]])
-def test_forecasts_are_those_of_least_squares(lags):
-    variances = simulated(1500, lags=lags, weights=[0.6, 0.0, 0.2][: len(lags)])["realized_variance"]
+@pytest.mark.parametrize("spans", [[1], [1, 5, 22]])
+def test_forecasts_are_those_of_least_squares(spans):
+    variances = simulated(1500, spans=spans, weights=[0.6, 0.0, 0.2][: len(spans)])["realized_variance"]
     y = np.log(variances / variances[0])
-    x = np.array([[1, *(y[max(t - lag, 0) : t].mean() for lag in lags)] for t in range(1, len(y) + 1)])
-    ours = Filter(NAME, lags=lags, vol_of_vol=0.5).run({"realized_variance": variances})
+    x = np.array([[1, *(y[max(t - lag, 0) : t].mean() for lag in spans)] for t in range(1, len(y) + 1)])
+    ours = Filter(NAME, spans=spans, vol_of_vol=0.5).run({"realized_variance": variances})
     # The two lognormal means give away the forecast of the log.
     centre = np.log(ours["forecast_volatility"][-1] ** 4 / ours["forecast_variance"][-1] / variances[0])
     assert centre == pytest.approx(x[-1] @ np.linalg.lstsq(x[:-1], y[1:], rcond=None)[0], abs=0.005)
-    prior = np.array([0] + [0.9 / len(lags)] * len(lags))
+    prior = np.array([0] + [0.9 / len(spans)] * len(spans))
     ridge = np.linalg.solve(x[:-1].T @ x[:-1] + np.eye(len(prior)), x[:-1].T @ y[1:] + prior)
     assert centre == pytest.approx(x[-1] @ ridge, abs=1e-8)
+
+
+def test_the_autoregression_is_that_of_least_squares():
+    variances = simulated(500, spans=[1], weights=[0.7])["realized_variance"]
+    y = np.log(variances)
+    line = np.polyfit(y[:-1], y[1:], 1)
+    expected = np.exp(np.polyval(line, y[-1]) + np.var(y[1:] - np.polyval(line, y[:-1])) / 2)
+    ours = Filter(NAME).run({"realized_variance": variances})
+    assert ours["ar_forecast_variance"][-1] == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parametrize("estimator", ["two_scale", "multi_scale"])
+def test_short_windows_are_not_measured_too_low(estimator):
+    ours = Filter(NAME, window=30, estimator=estimator).run({"price": np.exp(noisy_walk(60000, 1e-3, 0))})
+    printed = ours[f"{estimator}_variance"]
+    factor = np.mean((ours["realized_variance"] / printed)[printed > 0])
+    assert factor * np.nanmean(printed) == pytest.approx(30e-6, rel=0.04)
+
+
+def test_a_long_slow_scale_gets_a_longer_record():
+    assert RealizedVolatility(slow_scale=818).kernel().state["sums"]["squares"].shape == (818,)
+
+
+# The shared suite wants a score on every row, so its example is a variance a row. These give it trades.
+@pytest.mark.parametrize(
+    "check",
+    [
+        partial(contract.test_batch_splits_and_restarts_change_nothing.hypothesis.inner_test, cuts=[7, 333]),
+        contract.test_an_estimate_never_uses_a_later_reading,
+        contract.test_state_does_not_grow,
+    ],
+)
+def test_trades_keep_the_contract(check):
+    check(RealizedVolatility(window=10))
+
+
+@pytest.mark.parametrize("windows", [{"window": 20}, {"step": "20m"}])
+@pytest.mark.parametrize("odd", [np.nan, 1e100, 1e9, 1e-300, 0.0])
+def test_odd_prices_and_a_restart_are_survived(windows, odd):
+    table = simulated_table(RealizedVolatility(window=20), 1, 3000)
+    plain = Filter(NAME, **windows).run(table)["forecast_volatility"]
+    table["price"][[0, 2, 50, 70, 71, 72, 73]] = odd
+    whole, first, second = (Filter(NAME, **windows) for _ in range(3))
+    early = first.run(rows_of(table, slice(111)))
+    second.restore(first.snapshot())
+    ours = whole.run(table)
+    np.testing.assert_array_equal(
+        outputs_of(early, second.run(rows_of(table, slice(111, None)))), outputs_of(ours)
+    )
+    assert np.mean(ours["forecast_volatility"][-1000:]) == pytest.approx(plain[-1000:].mean(), rel=0.25)
 
 
 def test_trades_and_their_variances_give_the_same_forecasts():
@@ -107,7 +161,7 @@ def test_a_storm_raises_the_alerts():
 
 
 @pytest.mark.parametrize(
-    "bad", [{"lags": [5, 1]}, {"lags": 65}, {"weights": [1]}, {"window": 20, "step": "1m"}]
+    "bad", [{"spans": [5, 1]}, {"spans": 65}, {"weights": [1]}, {"window": 20, "step": "1m"}]
 )
 def test_senseless_settings_are_named(bad):
     with pytest.raises(ConfigError, match=next(iter(bad))):

@@ -1,10 +1,10 @@
 """Realized variance by window, free of microstructure noise, and a forecast of the next window's.
 
-Two-scale and multi-scale estimators (see `filters.scales`) measure each window. With y its log variance,
+Two-scale and multi-scale estimators (see `filters.realized`) measure each window. With y its log variance,
 
-    y' = m + Σ_k weight_k·(the mean of the last lag_k values of y − m) + N(0, vol_of_vol²)
+    y' = m + Σ_k weight_k·(the mean of the last span_k values of y − m) + N(0, vol_of_vol²)
 
-Lags of 1, 5 and 22 are Corsi's (2009) HAR; a lag of 1 alone is Wang and Zhang's (2013) autoregression.
+Spans of 1, 5 and 22 are Corsi's (2009) HAR. Wang and Zhang's (2013) autoregression is given beside it.
 Both are printed for levels. In logs no forecast is negative, and errors grow with the variance.
 What is unset is learned by recursive least squares.
 """
@@ -29,20 +29,21 @@ from driftline.declare import (
     Simulation,
 )
 from driftline.declare.matrices import Vector, listed
-from driftline.filters import scales
+from driftline.filters import realized
 from driftline.learning import scale
 from driftline.models.realized_volatility.step import FEWEST_RETURNS, HISTORY, NEGATIVE, NO_TIMES, TERMS, step
 from driftline.numerics.jit import Array
 from driftline.settings import microseconds, setting
 
 USUAL_WINDOW = 200
+LAGS = 320  # enough for a window of half a million returns; more are kept only for a longer `slow_scale`
 VARIANCE, VOLATILITY = "fraction² per window", "fraction per √window"
 
 
 class RealizedVolatility(Model):
     name = "realized_volatility"
     area = "Volatility"
-    summary = "Variance measured from trades by window, with a HAR forecast of the next."
+    summary = "Variance measured from trades by window, with HAR and AR(1) forecasts."
 
     window: int | None = setting(
         None,
@@ -53,10 +54,14 @@ class RealizedVolatility(Model):
     )
     estimator: Literal["two_scale", "multi_scale"] = setting("two_scale", "Which variance is forecast.")
     slow_scale: int | None = setting(
-        None, "K: the two-scale lag. Unset: 0.12·n^⅔, for n returns.", "returns", ge=2, le=scales.LAGS
+        None,
+        f"K: the two-scale lag. Unset: 0.12·n^⅔ for n returns, up to {LAGS}.",
+        "returns",
+        ge=2,
+        le=10_000,
     )
-    lags: Annotated[list[int], BeforeValidator(listed)] = setting(
-        [1, 5, 22], "The spans of the means that make the forecast; 1 alone for an AR(1).", "windows"
+    spans: Annotated[list[int], BeforeValidator(listed)] = setting(
+        [1, 5, 22], "The lengths of the means that make the forecast.", "windows"
     )
     weights: Vector | None = setting(None, "The weight of each of those means. Unset: learned.")
     long_run_volatility: float | None = setting(
@@ -70,11 +75,13 @@ class RealizedVolatility(Model):
     def _check(self) -> Self:
         if self.window and self.step:
             raise ValueError("set window for windows of trades or step for windows of time, not both")
-        lags = self.lags
-        if not (0 < len(lags) <= TERMS and lags == sorted(set(lags)) and 1 <= lags[0] <= lags[-1] <= HISTORY):
-            raise ValueError(f"lags should be 1 to {TERMS} rising numbers, from 1 to {HISTORY}")
-        if self.weights is not None and (len(self.weights) != len(lags) or max(map(abs, self.weights)) > 2):
-            raise ValueError(f"weights needs a number from -2 to 2 for each of the {len(lags)} lags")
+        spans = self.spans
+        if not (
+            0 < len(spans) <= TERMS and spans == sorted(set(spans)) and 1 <= spans[0] <= spans[-1] <= HISTORY
+        ):
+            raise ValueError(f"spans should be 1 to {TERMS} rising numbers, from 1 to {HISTORY}")
+        if self.weights is not None and (len(self.weights) != len(spans) or max(map(abs, self.weights)) > 2):
+            raise ValueError(f"weights needs a number from -2 to 2 for each of the {len(spans)} spans")
         return self
 
     def inputs(self) -> tuple[Input, ...]:
@@ -89,9 +96,12 @@ class RealizedVolatility(Model):
             Output("forecast_volatility", "The expected volatility of the next window.", VOLATILITY),
             Output("forecast_volatility_sd", "Its standard deviation.", VOLATILITY),
             Output(
-                "realized_variance", "The closed window's variance, as given or by `estimator`.", VARIANCE
+                "realized_variance",
+                "The closed window's variance: as given, or by `estimator`, made up for the window's edges.",
+                VARIANCE,
             ),
             Output("forecast_variance", "The expected variance of the next window.", VARIANCE),
+            Output("ar_forecast_variance", "The same by a plain AR(1), always learned.", VARIANCE),
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 windows or so."),
             Output("surprise", "How far this window fell from its forecast.", "normal deviations"),
             RESIDUAL,
@@ -99,7 +109,7 @@ class RealizedVolatility(Model):
             Output("two_scale_variance", "The two-scale estimate; it can be negative.", VARIANCE),
             Output("multi_scale_variance", "The multi-scale estimate; it can be negative.", VARIANCE),
             Output("noise_sd", "The standard deviation of the noise in a log price.", "fraction"),
-            Output("returns", "How many returns the window held."),
+            Output("returns", f"How many returns the window held; under {FEWEST_RETURNS}, it is skipped."),
         )
 
     def chart(self) -> list[Panel]:
@@ -128,16 +138,16 @@ class RealizedVolatility(Model):
 
     def _weights(self) -> list[float]:
         """As given, or where learning starts."""
-        return self.weights or [0.9 / len(self.lags)] * len(self.lags)
+        return self.weights or [0.9 / len(self.spans)] * len(self.spans)
 
     def kernel(self) -> Kernel:
-        unused = (0, TERMS - len(self.lags))
+        unused = (0, TERMS - len(self.spans))
         constants = {
             "window": self.window or USUAL_WINDOW,
             "period": float(microseconds(self.step)) if self.step else 0.0,
             "multi_scale": self.estimator == "multi_scale",
             "slow_scale": self.slow_scale or 0,
-            "lags": np.pad(self.lags, unused),
+            "spans": np.pad(self.spans, unused),
             "weights": np.pad(np.array(self._weights(), float), unused),
             "learns_weights": float(self.weights is None),
             "level": 2 * math.log(self.long_run_volatility or math.nan),
@@ -154,10 +164,12 @@ class RealizedVolatility(Model):
             "origin": "f8",
             "usual": "f8",
             "history": ("f8", (HISTORY,)),
+            "spread": "f8",  # the variance of those about `usual`
+            "lagged": "f8",  # and the covariance of each with the last
             "corrections": ("f8", (1, TERMS + 1)),  # a constant, and what is learned on top of each weight
             "cov": ("f8", (TERMS + 1, TERMS + 1)),
             "scale": scale.SCALE,
-            "sums": scales.SUMS,
+            "sums": realized.record(max(LAGS, self.slow_scale or 0)),
         }
         vector = ("f8", (TERMS + 1,))
         return Kernel(step, constants, state, {"features": vector, "spread": vector, "target": ("f8", (1,))})
@@ -182,8 +194,8 @@ class RealizedVolatility(Model):
         return Simulation({"price": 100 * np.exp(log_prices)}, {})
 
     def _variances(self, count: int, rng: np.random.Generator) -> Array:
-        terms, path = list(zip(self.lags, self._weights(), strict=True)), [0.0] * HISTORY
+        terms, path = list(zip(self.spans, self._weights(), strict=True)), [0.0] * HISTORY
         for shock in rng.normal(0, self.vol_of_vol or 0.5, count).tolist():
-            mean = sum(weight * sum(path[-lag:]) / lag for lag, weight in terms)
+            mean = sum(weight * sum(path[-span:]) / span for span, weight in terms)
             path.append(min(max(mean + shock, -30), 30))
         return np.asarray((self.long_run_volatility or 0.01) ** 2 * np.exp(path[HISTORY:]))

@@ -3,7 +3,7 @@
 import math
 
 from driftline.declare import OK, Tick
-from driftline.filters import scales
+from driftline.filters import realized
 from driftline.learning import scale
 from driftline.learning.regression import regress
 from driftline.numerics.jit import Record, kernel
@@ -36,6 +36,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.forecast_variance = math.exp(mean + square / 2)
         out.forecast_volatility = math.exp(mean / 2 + square / 8)
         out.forecast_volatility_sd = out.forecast_volatility * math.sqrt(math.expm1(square / 4))
+        out.ar_forecast_variance = _autoregression(state)
     return OK
 
 
@@ -50,7 +51,7 @@ def _gather(c: Record, state: Record, price: float, time: float, out: Record) ->
             wait = time - state.time
             longest = max(CLOSED_AFTER, CLOSED_RATIO * state.wait)
             if wait <= longest:
-                scales.add(state.sums, math.log(price) - math.log(state.price))
+                realized.add(state.sums, math.log(price) - math.log(state.price))
             state.wait += (min(wait, longest) - state.wait) / 20
         state.price, state.time = price, time
     if not c.period and state.sums.count >= c.window:
@@ -61,18 +62,18 @@ def _gather(c: Record, state: Record, price: float, time: float, out: Record) ->
 @kernel
 def _close(c: Record, sums: Record, out: Record) -> float:
     n, variance = sums.count, math.nan
+    out.returns = n if n else math.nan
     if n >= FEWEST_RETURNS:
-        lag = max(min(c.slow_scale or int(0.12 * n ** (2 / 3) + 0.5), n // 2, scales.LAGS), 2)
-        out.returns, out.plain_variance = n, scales.at_lag(sums, 1)
-        out.two_scale_variance, out.multi_scale_variance = (
-            scales.two_scale(sums, lag),
-            scales.multi_scale(sums),
-        )
-        variance = out.multi_scale_variance if c.multi_scale else out.two_scale_variance
+        lag = max(min(c.slow_scale or int(0.12 * n ** (2 / 3) + 0.5), n // 2, len(sums.squares)), 2)
+        out.plain_variance = realized.at_lag(sums, 1)
+        two, multi = realized.two_scale(sums, lag), realized.multi_scale(sums)
+        out.two_scale_variance, out.multi_scale_variance = two[0], multi[0]
+        estimate, share = multi if c.multi_scale else two
+        variance = estimate / share  # as printed, the multi-scale one is a fifth too low in 200 returns
         if variance <= 0:  # noise swamps the window; the slow scale alone is too high, but never negative
-            variance = scales.at_lag(sums, lag)
+            variance = realized.at_lag(sums, lag)
         out.noise_sd = math.sqrt(max(out.plain_variance - variance, 0.0) / (2 * n))
-    scales.clear(sums)
+    realized.clear(sums)
     return variance
 
 
@@ -83,7 +84,7 @@ def _forecast(c: Record, state: Record, work: Record) -> tuple[float, float, flo
     fill(features, 0.0)
     mean = 0.0
     for term in range(TERMS):
-        count = min(c.lags[term], state.count)
+        count = min(c.spans[term], state.count)
         for back in range(count):
             features[term + 1] += (state.history[(state.count - 1 - back) % HISTORY] - origin) / count
         mean += c.weights[term] * features[term + 1]
@@ -92,6 +93,14 @@ def _forecast(c: Record, state: Record, work: Record) -> tuple[float, float, flo
     mean += origin + dot(state.corrections[0], features)
     noise = c.noise or scale.variance(state.scale)
     return mean, noise * (1 + quadratic_form(features, state.cov)), math.inf if c.noise else state.scale.dof
+
+
+@kernel
+def _autoregression(state: Record) -> float:
+    """The next variance by an AR(1) of its log, from the Yule-Walker equations."""
+    slope = min(max(state.lagged / max(state.spread, 1e-300), -1.0), 1.0)
+    latest = state.history[(state.count - 1) % HISTORY]
+    return math.exp(state.usual + slope * (latest - state.usual) + state.spread * (1 - slope * slope) / 2)
 
 
 @kernel
@@ -114,11 +123,14 @@ def _absorb(c: Record, state: Record, work: Record, y: float, out: Record) -> No
                 work.target[0] = error + dot(state.corrections[0], work.features)
                 regress(state.corrections, state.cov, work.features, work.target, work.spread)
     if not state.count:
-        state.origin, state.last, state.wild = y, y, 0
+        state.origin, state.last, state.usual, state.wild = y, y, y, 0
         state.scale.squares, state.scale.dof = FIRST_NOISE * FIRST_DOF, FIRST_DOF
         for i in range(TERMS + 1):
             fill(state.cov[i], 0.0)
             state.corrections[0, i], state.cov[i, i] = 0.0, 1.0
+    before, weight = state.history[(state.count - 1) % HISTORY], 1 / min(state.count + 1, USUAL_MEMORY)
     state.history[state.count % HISTORY] = y
     state.count += 1
-    state.usual += (y - state.usual) / min(state.count, USUAL_MEMORY)
+    state.usual += weight * (y - state.usual)
+    state.spread += weight * ((y - state.usual) ** 2 - state.spread)
+    state.lagged += weight * ((y - state.usual) * (before - state.usual) - state.lagged)
