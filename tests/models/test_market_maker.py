@@ -8,7 +8,8 @@ from support.dense import assert_recovered, raised
 from support.ticks import seconds
 
 NAME = "market_maker"
-LEE = {"volatility": 1000**-0.5}  # with the defaults, (α, η, σ, γ) = (40, 50, 1, 0.5) over a horizon of 1
+# With the defaults, (α, η, σ, γ) = (40, 50, 1, 0.5) over a horizon of 1.
+LEE = {"volatility": 1000**-0.5, "uninformed_rate": 0.05}
 
 
 def simulated(steps, **parameters):
@@ -76,7 +77,9 @@ def test_it_is_close_to_a_dense_grid(sigma):
     kept = rows[((readings["side"] != 0) | (rows % 25 == 0))]
     kept = kept[np.diff(kept, prepend=-9) > 3]  # the grid cannot resolve a shorter move
     table = {name: column[kept] for name, column in readings.items()}
-    ours = Filter(NAME, volatility=volatility, step="1s").run(table | {"time": seconds(kept)})
+    ours = Filter(NAME, volatility=volatility, uninformed_rate=0.05, step="1s").run(
+        table | {"time": seconds(kept)}
+    )
     exact = grid_filter(table["public_value"], table["side"], np.diff(kept, prepend=0) / 1000, sigma)
     np.testing.assert_allclose(ours["loglik"][1:], exact[:, 0], atol=0.1)
     for column, name in enumerate(["value", "bid", "ask"], 1):
@@ -88,8 +91,48 @@ def test_it_is_close_to_a_dense_grid(sigma):
     np.testing.assert_allclose(ours["final_sd"][1:], exact[:, 4], rtol=0.06)
 
 
+def test_it_is_close_to_the_exact_belief_about_insiders_who_trade_against_its_quotes():
+    """Lee's Table 13.1: (α, η, σ, γ) = (20, 20, 1, 2) over a horizon of 20, in steps of 1/400."""
+    steps, sigma, rho, eta, alpha = 8000, 0.05, 0.2, 0.05, 0.05
+    given = {"reveal_every": steps, "volatility": sigma, "insider_noise": 2, "uninformed_rate": eta}
+    given["informed_rate"] = alpha * sigma * steps**0.5
+    readings = simulated(3000, **given)
+    ours, news = Filter(NAME, **given).run(readings), np.diff(np.log(readings["public_value"]))
+    premiums = np.log(ours["value"] / readings["public_value"])
+    u, gaps = np.linspace(-50, 50, 601), []
+    masses = stats.norm.pdf(u, 0, 10)
+    for t, (change, side) in enumerate(zip(news, readings["side"][1:], strict=True)):
+        left = steps - t
+        masses = masses * np.exp(-((change - rho * u / left) ** 2) / (2 * sigma**2 * (1 - rho / left)))
+        wrong = rho * u + (1 - rho) * sigma**2 * left / 2 - premiums[t]
+        masses *= np.exp(-alpha * np.abs(wrong)) * (eta + alpha * np.fmax(side * wrong, 0))
+        k = (left - 1) / (left - rho)
+        u = k * (u - change)  # the nodes move, and the signal's noise spreads the masses
+        spill = k * (2 * sigma / (u[1] - u[0])) ** 2 / 2
+        masses = np.convolve(masses / masses.sum(), [spill, 1 - 2 * spill, spill], "same")
+        exact = np.log(masses @ np.exp(rho * u)) + (1 - rho) * sigma**2 * (left - 1) / 2
+        gaps.append((premiums[t + 1] - exact) / (rho * (masses @ u**2 - (masses @ u) ** 2) ** 0.5))
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.1
+
+
+@pytest.mark.parametrize("rate", [0.02, 0.3])
+def test_the_order_rate_is_learned(rate):
+    ours = Filter(NAME).run(simulated(6000, uninformed_rate=rate))
+    assert ours["uninformed_rate"][-1] == pytest.approx(rate, rel=0.15)
+
+
+def test_a_lull_after_an_opening_burst_does_not_close_the_spread():
+    table = {
+        "public_value": [50.0] * 5,
+        "side": [1, -1, 1, -1, 0],
+        "time": seconds([0, 1e-3, 2e-3, 3e-3, 60]),
+    }
+    spreads = Filter(NAME, step="1s", volatility=1e-4).run(table)["spread"]
+    assert spreads[-1] > 0.3 * spreads[0]
+
+
 def test_an_order_moves_the_value_to_its_quote():
-    live = Filter(NAME, volatility=0.001, step="1s")
+    live = Filter(NAME, volatility=0.001, uninformed_rate=0.05, step="1s")
     quotes = live.update(public_value=50, time=0)
     for side, quote in [("buy", "ask"), ("buy", "ask"), ("SELL", "bid")]:
         after = live.update(side=side, time=0)
@@ -123,4 +166,6 @@ def test_a_volatile_asset_has_a_wide_spread():
 
 def test_fit_recovers_simulated_parameters():
     truth = {"volatility": 0.002, "uninformed_rate": 0.08, "informed_rate": 0.3}
-    assert_recovered(fit(NAME, simulated(3000, horizon=100, **truth), params={"horizon": 100}), truth)
+    assert_recovered(
+        fit(NAME, simulated(3000, reveal_every=100, **truth), params={"reveal_every": 100}), truth
+    )

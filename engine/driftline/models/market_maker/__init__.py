@@ -17,7 +17,15 @@ import numpy as np
 from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
 from driftline.declare.fitting import change_variance
 from driftline.learning import scale
-from driftline.models.market_maker.step import BAD_SIDE, after_news, after_order, after_silence, step
+from driftline.models.market_maker.step import (
+    BAD_SIDE,
+    INFORMED_RATIO,
+    USUAL_RATE,
+    after_news,
+    after_order,
+    after_silence,
+    step,
+)
 from driftline.settings import setting
 
 SIDES = {"buy": 1.0, "b": 1.0, "sell": -1.0, "s": -1.0, "none": 0.0}
@@ -28,14 +36,22 @@ class MarketMaker(Model):
     area = "Ticks"
     summary = "A fair value, bid and ask from a public value and signed trades."
 
-    horizon: float = setting(1000, "T: how long until what insiders know is public.", "steps", ge=2, le=1e9)
+    reveal_every: float = setting(
+        1000, "T: how long until what insiders know is public.", "steps", ge=2, le=1e9
+    )
     volatility: float | None = setting(
         None, "σ: the public value's volatility. Unset: learned.", "fraction per √step", ge=1e-12, le=1
     )
     insider_noise: float = setting(0.5, "γ/σ: the noise in what insiders know.", ge=0, le=100)
-    uninformed_rate: float = setting(0.05, "η: uninformed orders on each side.", "per step", ge=1e-9, le=1e6)
-    informed_rate: float = setting(
-        0.04, "α·σ√T: insiders' orders when the value is wrong by σ√T.", "per step", ge=0, le=1e6
+    uninformed_rate: float | None = setting(
+        None, "η: uninformed orders on each side. Unset: learned.", "per step", ge=1e-9, le=1e6
+    )
+    informed_rate: float | None = setting(
+        None,
+        f"α·σ√T: insiders' orders when the value is wrong by σ√T. Unset: {INFORMED_RATIO}·η.",
+        "per step",
+        ge=0,
+        le=1e6,
     )
 
     def inputs(self) -> tuple[Input, ...]:
@@ -51,12 +67,13 @@ class MarketMaker(Model):
             Output("bid", "The value if the next order is a sell.", "public_value"),
             Output("ask", "The value if it is a buy.", "public_value"),
             Output("spread", "`ask` less `bid`, over `value`.", "fraction"),
-            Output("final_sd", "The deviation of the log public value at the horizon's end.", "fraction"),
+            Output("final_sd", "The deviation of the log public value when all is revealed.", "fraction"),
             Output("p_informed", "The probability that the next order is an insider's."),
             Output(
                 "signal", "What orders reveal of the insiders' news; good if above 0.", "normal deviations"
             ),
             Output("volatility", "The public value's volatility, as given or learned.", "fraction per √step"),
+            Output("uninformed_rate", "Uninformed orders on each side, as given or learned.", "per step"),
         )
 
     def chart(self) -> list[Panel]:
@@ -70,10 +87,10 @@ class MarketMaker(Model):
         quotes = ("bid", "ask", "p_informed")
         return {
             "informed_buying": Rule(
-                output="signal", above=1.5, clear=0.75, message="Informed buying", include=quotes
+                output="signal", above=2, clear=1, message="Informed buying", include=quotes
             ),
             "informed_selling": Rule(
-                output="signal", below=-1.5, clear=-0.75, message="Informed selling", include=quotes
+                output="signal", below=-2, clear=-1, message="Informed selling", include=quotes
             ),
             "wide_spread": Rule(
                 output="spread", above=0.02, clear=0.015, message="Wide spread", include=quotes
@@ -86,11 +103,11 @@ class MarketMaker(Model):
     def _constants(self) -> dict[str, float]:
         rho = 1 / (1 + self.insider_noise**2)
         return {
-            "horizon": float(self.horizon),
+            "horizon": float(self.reveal_every),
             "volatility": self.volatility or 0.0,
             "rho": rho,
-            "eta": self.uninformed_rate,
-            "alpha": self.informed_rate * rho / math.sqrt(self.horizon),  # per unit of U
+            "eta": self.uninformed_rate or 0.0,
+            "informed_rate": math.nan if self.informed_rate is None else self.informed_rate,
         }
 
     def kernel(self) -> Kernel:
@@ -101,6 +118,8 @@ class MarketMaker(Model):
             "left": "f8",  # τ at that time
             "mean": "f8",
             "variance": "f8",
+            "quiet": "f8",  # steps of silence since the last order
+            "waits": scale.SCALE,  # between uninformed orders
             "scale": scale.SCALE,
             "feed": scale.FEED,
         }
@@ -108,18 +127,25 @@ class MarketMaker(Model):
 
     def fitting(self, readings: Readings) -> Fitting:
         volatility = min(math.sqrt(change_variance(np.log(readings["public_value"]))), 0.5)
-        rates = [Free("uninformed_rate"), Free("informed_rate")]
+        rate = max(float(np.mean(np.abs(readings["side"]) > 0)) / 2, 1e-6)
+        rates = [Free("uninformed_rate", rate), Free("informed_rate", INFORMED_RATIO * rate)]
         return Fitting([Free("volatility", volatility), *rates, Free("insider_noise", when="asked")])
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """At most one order a step. Insiders trade against the filter's own value, so it runs here too."""
-        c, sigma, length = self._constants(), self.volatility or 5e-4, math.ceil(self.horizon)
-        rho, eta, alpha = c["rho"], c["eta"], c["alpha"]
+        sigma, length = self.volatility or 5e-4, math.ceil(self.reveal_every)
+        rho, eta = self._constants()["rho"], self.uninformed_rate or USUAL_RATE
+        informed = INFORMED_RATIO * eta if self.informed_rate is None else self.informed_rate
+        alpha = informed * rho / math.sqrt(self.reveal_every)
         news, noise = rng.standard_normal((2, steps)) * [[1], [self.insider_noise]]
-        lefts, sides, secrets = self.horizon - np.arange(steps) % length, np.zeros(steps), np.zeros(steps)
+        lefts, sides, secrets = (
+            self.reveal_every - np.arange(steps) % length,
+            np.zeros(steps),
+            np.zeros(steps),
+        )
         for start in range(0, steps, length):
             moves = (news + noise)[start + 1 : start + length]
-            rest = rng.normal(0, math.sqrt((self.horizon - len(moves)) / rho))
+            rest = rng.normal(0, math.sqrt((self.reveal_every - len(moves)) / rho))
             secrets[start : start + length] = rest + np.append(moves[::-1].cumsum()[::-1], 0)
         mean = variance = 0.0
         rows = np.column_stack([lefts, news, secrets, rng.random(steps)]).tolist()

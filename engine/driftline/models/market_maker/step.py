@@ -11,6 +11,8 @@ from driftline.numerics.jit import Record, kernel
 MEMORY = 1000  # changes of the public value
 LARGEST_NEWS = 5.0  # deviations; beyond this a move of the public value is one that insiders did not foresee
 MOST_SUBSTEPS = 32
+FIRST_ORDERS, ORDER_MEMORY = 20, 500  # uninformed orders
+USUAL_RATE, INFORMED_RATIO = 0.05, 0.8  # Lee's η in a thousandth of the horizon, and his α·σ√T/η
 BAD_SIDE = 1
 
 # Each `after_` function returns U's new mean and variance, and a log density. `unit` is ∂ln I/∂U.
@@ -65,8 +67,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     teaches = not math.isnan(public) and scale.watch(state.feed, math.log(public))
     sigma, loglik = c.volatility or math.sqrt(scale.variance(state.scale)), 0.0
     unit = c.rho * min(sigma, 10 / math.sqrt(c.horizon)) if sigma > 0 else 0.0
-    mean, variance = state.mean, state.variance
-    if state.waited >= state.left or state.anchor == 0:
+    opens = state.waited >= state.left or state.anchor == 0
+    state.quiet += tick.dt if seen and not opens else 0.0
+    mean, variance, (eta, alpha) = state.mean, state.variance, _rates(c, state)
+    if opens:
         mean, variance, seen = 0.0, c.horizon / c.rho, abs(side) > 0
         state.left, state.anchor, state.waited = c.horizon, state.public, 0.0
     elif seen:
@@ -79,13 +83,14 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
                 _learn_volatility(state, change * change / span)
             state.left, state.anchor, state.waited = state.left - span, public, 0.0
         # The value moves during a long silence, and the rates with it.
-        parts = int(min(10 * c.alpha * tick.dt * math.sqrt(variance), MOST_SUBSTEPS - 1)) + 1
+        parts = int(min(10 * alpha * tick.dt * math.sqrt(variance), MOST_SUBSTEPS - 1)) + 1
         for _ in range(parts):
-            mean, variance, quiet = after_silence(mean, variance, c.alpha * tick.dt / parts, unit)
-            loglik += quiet - 2 * c.eta * tick.dt / parts
+            mean, variance, quiet = after_silence(mean, variance, alpha * tick.dt / parts, unit)
+            loglik += quiet - 2 * eta * tick.dt / parts
     if abs(side) > 0:
-        mean, variance, rate = after_order(mean, variance, side, c.eta, c.alpha, unit)
+        mean, variance, rate = after_order(mean, variance, side, eta, alpha, unit)
         loglik += rate
+        _learn_rate(state, eta / math.exp(rate))
     state.mean, state.variance = mean, variance
     if state.public > 0:
         out.value = state.public
@@ -93,6 +98,23 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             out.loglik = loglik if seen else math.nan
             _quote(c, state, sigma, out)
     return OK
+
+
+@kernel
+def _rates(c: Record, state: Record) -> tuple[float, float]:
+    """η, and α for each unit of U. The silence so far counts, or a lull after a burst would say too much."""
+    time = state.waits.squares + state.quiet
+    eta = c.eta or (max(state.waits.dof, 2 * USUAL_RATE) / (2 * time) if time > 1e-9 else USUAL_RATE)
+    informed = INFORMED_RATIO * eta if math.isnan(c.informed_rate) else c.informed_rate
+    return eta, informed * c.rho / math.sqrt(c.horizon)
+
+
+@kernel
+def _learn_rate(state: Record, uninformed: float) -> None:
+    """On-line EM: an order counts by the probability that it was uninformed."""
+    usual = scale.variance(state.waits) / uninformed if state.waits.dof > FIRST_ORDERS else math.nan
+    scale.learn(state.waits, state.quiet / uninformed, usual, uninformed, ORDER_MEMORY)
+    state.quiet = 0.0
 
 
 @kernel
@@ -106,13 +128,14 @@ def _learn_volatility(state: Record, square: float) -> None:
 
 @kernel
 def _quote(c: Record, state: Record, sigma: float, out: Record) -> None:
-    sd = math.sqrt(state.variance)
+    sd, (eta, alpha) = math.sqrt(state.variance), _rates(c, state)
     doubt = sigma * c.rho * sd  # the deviation of ln I
     out.final_sd = math.sqrt(doubt * doubt + (1 - c.rho) * sigma * sigma * state.left)
     out.value *= math.exp(sigma * c.rho * state.mean + out.final_sd**2 / 2)
     out.value_sd = out.value * math.sqrt(math.expm1(doubt * doubt))
-    buys, sells = c.alpha * sd * _excess(-doubt / 2), c.alpha * sd * _excess(doubt / 2)
-    markup = (c.eta + sells) / (c.eta + buys)  # weighting by I swaps the two rates
+    buys, sells = alpha * sd * _excess(-doubt / 2), alpha * sd * _excess(doubt / 2)
+    markup = (eta + sells) / (eta + buys)  # weighting by I swaps the two rates
     out.bid, out.ask, out.spread = out.value / markup, out.value * markup, markup - 1 / markup
-    out.p_informed = (buys + sells) / (2 * c.eta + buys + sells)
+    out.p_informed = (buys + sells) / (2 * eta + buys + sells)
+    out.uninformed_rate = eta
     out.signal, out.volatility = state.mean * math.sqrt(c.rho / state.left), sigma
