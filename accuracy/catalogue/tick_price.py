@@ -27,5 +27,5 @@ def rows(folder: Path) -> Iterator[Row]:
         errors = 100 * (prices[1:] - ours["value"][:-1])
         score, naive = (float(np.sqrt(np.mean(each[opening:] ** 2))) for each in (errors, changes))
         yield Row(data, "RMSE of the next price, cents", score, "the last trade", naive)
-        score = float(ours["loglik"][opening + 1 :].mean())
+        score = float((ours["loglik"] + np.log(ours["tick_size"]))[opening + 1 :].mean())
         yield Row(data, "log probability of its tick", score, "day 1's histogram of changes", usual, True)

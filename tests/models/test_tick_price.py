@@ -37,12 +37,12 @@ def second_trades(parameters, first, prices, wait):
 def test_one_trade_matches_a_sum_over_ticks(base, first, noise, wait):
     parameters, prices = base | {"noise": noise}, np.arange(first - 60, first + 61)
     ours = second_trades(parameters, first, prices, wait)
-    assert np.exp(ours["loglik"]).sum() == pytest.approx(1, abs=2e-3)
+    assert np.exp(ours["loglik"]).sum() * base["tick_size"] == pytest.approx(1, abs=2e-3)
     nodes = first - 60.5 + (np.arange(121 * 50) + 0.5) / 50
     sd = (1 / 12 + noise * (1 + 2 * noise) + wait * (1.2e-4 * first) ** 2) ** 0.5
     for i in range(57, 64):
         masses = stats.norm.pdf(nodes, first, sd) / 50 * chance_of(int(prices[i]), np.rint(nodes), parameters)
-        assert ours["loglik"][i] == pytest.approx(np.log(masses.sum()), abs=2e-3)
+        assert ours["loglik"][i] == pytest.approx(np.log(masses.sum() / base["tick_size"]), abs=2e-3)
         assert ours["value"][i] / base["tick_size"] == pytest.approx(masses @ nodes / masses.sum(), abs=0.01)
 
 
@@ -55,7 +55,9 @@ def test_zhu_and_huangs_experiment_falls_in_the_range_of_a_particle_filter(param
     for seed in range(5):
         table, _, truth = trades(parameters, 2000, seed)
         ours = Filter(NAME, **parameters).run(table)
-        scores.append([np.nansum(ours["loglik"]), ((ours["value"] - truth) ** 2).sum()])
+        scores.append(
+            [np.nansum(ours["loglik"] + np.log(ours["tick_size"])), ((ours["value"] - truth) ** 2).sum()]
+        )
     loglik, error = np.mean(scores, axis=0)
     assert logliks[0] < loglik < logliks[1] and errors[0] < error < errors[1]
 
@@ -65,7 +67,9 @@ def test_it_is_close_to_a_sub_tick_grid(parameters, fineness):
     table, waits, truth = trades(parameters, 400)
     loglik, means = grid_filter(table["price"], waits, parameters, fineness)
     ours = Filter(NAME, **parameters).run(table)
-    assert ours["loglik"][20:].mean() == pytest.approx(loglik[20:].mean(), abs=0.005)
+    assert ours["loglik"][20:].mean() == pytest.approx(
+        loglik[20:].mean() - np.log(parameters["tick_size"]), abs=0.005
+    )
     assert np.std((ours["value"] - means)[20:]) < 0.2 * np.std((means - truth)[20:])
 
 
@@ -106,9 +110,35 @@ def test_each_alert_has_its_cause():
     prices[200:] += 0.3
     prices[300] *= 2
     prices[400:] += 0.003
-    result = Filter(NAME).run({"price": prices})
+    result = Filter(NAME, tick_size=0.01).run({"price": prices})
     assert raised(result, "jump") == [200] and raised(result, "outlier") == [300]
-    assert 400 < raised(result, "off_tick")[0] < 460
+    assert 400 < raised(result, "off_tick")[0] < 520
+
+
+@pytest.mark.parametrize("tick", [1e-8, 1e-4])
+def test_a_small_tick_is_learned_and_a_wrong_one_is_reported(tick):
+    prices, truth = simulated(500, tick_size=tick)
+    ours = Filter(NAME).run({"price": prices})
+    assert (ours["tick_size"][100:] == tick).all()
+    assert np.std((ours["value"] - truth)[100:]) < np.std((prices - truth)[100:])
+    early = Filter(NAME, volatility=4.6e-4, noise=0.25).run({"price": prices[:100] + 50 * tick})
+    assert np.isnan(early["loglik"][early["tick_size"] == 0.01]).all()
+    assert raised(Filter(NAME, tick_size=0.01).run({"price": prices}), "off_tick")
+
+
+def test_stray_and_stuck_prices_between_ticks_leave_the_tick_alone():
+    prices, _ = simulated(600)
+    prices[::5] += 0.0001
+    prices[200:500] = 28.00137
+    assert (Filter(NAME).run({"price": prices})["tick_size"] == 0.01).all()
+
+
+def test_jump_probabilities_add_up_to_the_jumps():
+    prices, truth = simulated(4000, volatility=1e-4, jump_rate=0.01)
+    jumps = np.abs(np.diff(np.log(truth), prepend=np.log(truth[0]))) > 5e-4
+    p = np.nan_to_num(Filter(NAME, jump_rate=0.01).run({"price": prices})["p_jump"])
+    assert p.sum() == pytest.approx(jumps.sum(), rel=0.3)
+    assert (p > 0.999).sum() > 10 and jumps[p > 0.999].all()
 
 
 @pytest.mark.parametrize("clustering", [[0.1, 0.1, 0.1], [0.6, 0.5], [-0.1, 0.1]])

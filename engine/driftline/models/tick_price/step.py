@@ -19,35 +19,62 @@ WILD = 6.0  # a price this surprising is set aside; a second in a row moves the 
 STUCK_AFTER = 30  # identical prices
 LOST = 0.3  # this share of jumps and wild prices means that what was learned is wrong
 SHOCK_DOUBT = 0.05  # what looks like a jump may be a rise in volatility, so each makes that easier to learn
+USUAL_TICK = 0.01
+MOSTLY = 0.75  # this share of prices between ticks means that the tick is too large
+FINEST = 1e6  # prices that are not rounded at all get a tick of about one part in this many
+SINGLE = 2e-7  # the relative error of a price that was once a float32
 MOST_TICKS = 1e12
 TOO_LARGE = 1
 
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    y = reading.price / c.tick_size
-    if y > MOST_TICKS:
+    if reading.price > MOST_TICKS * (c.tick_size or state.tick or USUAL_TICK):
         return TOO_LARGE
+    _choose_tick(c, state, reading.price)
+    y = reading.price / state.tick
     state.waited += tick.dt
     seeding = c.needs_seeds and state.seeds < SEED_CHANGES
     if not math.isnan(y):
-        nearest = math.floor(y + 0.5)
-        place = nearest % c.cycle if abs(y - nearest) < 0.01 else OFF_TICK
-        state.off_tick += ((place == OFF_TICK) - state.off_tick) / 50
+        place = math.floor(y + 0.5) % c.cycle if _on_tick(c, y) else OFF_TICK
         state.repeats = state.repeats + 1 if y == state.last else 0
+        if not state.repeats:
+            state.changes += 1
+            state.off_tick += ((place == OFF_TICK) - state.off_tick) / min(state.changes, 50)
         if seeding or state.last == 0:
             _seed(c, state, y)
         else:
             _trade(c, state, work, y, place, out)
+            doubted = not c.tick_size and state.changes <= SEED_CHANGES and state.off_tick > MOSTLY
+            out.loglik = math.nan if doubted else out.loglik - math.log(state.tick)  # it would mislead a fit
         state.last = y
     if state.last > 0:
         _, noise, stays = _unpack(c, state, work, PARAMETERS)
         mean, variance = piecewise.moments(state.mixtures[PARAMETERS])
-        out.value, out.off_tick = mean * c.tick_size, state.off_tick
+        out.value, out.tick_size, out.off_tick = mean * state.tick, state.tick, state.off_tick
         if not seeding:
             out.volatility, out.noise, out.clustering = work.values[VOLATILITY], noise, 1 - stays
-            out.value_sd = c.tick_size * math.sqrt(variance + (out.volatility * mean) ** 2 * state.waited)
+            out.value_sd = state.tick * math.sqrt(variance + (out.volatility * mean) ** 2 * state.waited)
     return OK
+
+
+@kernel
+def _on_tick(c: Record, y: float) -> bool:
+    """A given tick allows for prices printed short; a learned one only for single precision."""
+    return y > 0.5 and abs(y - math.floor(y + 0.5)) < (0.01 if c.tick_size else min(SINGLE * y, 0.01))
+
+
+@kernel
+def _choose_tick(c: Record, state: Record, price: float) -> None:
+    """An unset tick shrinks when most prices fall between ticks. A new one starts the filter again."""
+    size = c.tick_size or state.tick or USUAL_TICK
+    if not c.tick_size and state.changes >= SEED_CHANGES and state.off_tick > MOSTLY:
+        # Going by the larger of two prices, one wild one cannot make it too small.
+        larger = max(price, state.last * state.tick)
+        while price > 0 and larger < FINEST * size and size > 2e-12 and not _on_tick(c, larger / size):
+            size = 10.0 ** round(math.log10(size) - 1)
+    if size != state.tick:
+        state.tick, state.last, state.changes, state.seeds, state.seed_time = size, 0.0, 0, 0, 0.0
 
 
 @kernel
