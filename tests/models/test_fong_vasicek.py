@@ -22,7 +22,8 @@ def simulated(steps, **parameters):
 
 
 # At √2 the folded normal is the exact law. Elsewhere it has only the right mean and variance.
-@pytest.mark.parametrize(("dispersion", "tolerance"), [(1.414, 0.03), (1.0, 0.2), (0.5, 0.02)])
+# The gap is widest near 1, where the variance is close to 0.
+@pytest.mark.parametrize(("dispersion", "tolerance"), [(1.414, 0.03), (1.2, 0.12), (1.0, 0.2), (0.5, 0.02)])
 def test_filter_and_smoother_match_a_dense_grid_with_the_exact_transition(dispersion, tolerance):
     known, gaps = KNOWN | {"dispersion": dispersion, "step": "1d"}, np.resize([1, 1, 1, 3, 0.5], 60)
     rates, sds = simulated(61, **known)[0], np.linspace(0, 0.7, 401)[1::2]
@@ -47,6 +48,7 @@ def test_filter_and_smoother_match_a_dense_grid_with_the_exact_transition(disper
     for result, masses in ((ours, filtered), (back, smoothed)):
         columns = {name: result[name][1:] for name in ("volatility", "volatility_sd")}
         assert_moments(columns, "volatility", masses, sds, tolerance)
+        assert np.abs(columns["volatility"] / (masses @ sds) - 1).mean() < 0.025
     np.testing.assert_allclose(ours["forecast"][1:-1][gaps[1:] == 1], means[1:][gaps[1:] == 1])
 
 
@@ -98,7 +100,15 @@ def test_a_storm_and_a_jump_raise_their_alerts():
 def test_fit_recovers_simulated_parameters():
     truth = {"long_run_volatility": 0.2, "dispersion": 0.9, "reversion": 0.5}
     held = {"persistence": 0.8, "long_run_rate": 3}
-    assert_recovered(fit(NAME, simulated(250, **truth, **held)[0], params=held, free=["reversion"]), truth)
+    assert_recovered(
+        fit(NAME, simulated(250, **truth, **held)[0], params=held, free=["reversion", "long_run_volatility"]),
+        truth,
+    )
+
+
+def test_fit_leaves_the_long_run_volatility_to_be_learned():
+    free = create_model(NAME, {}).fitting({"rate": simulated(50)[0]}).free
+    assert [each.name for each in free if each.when != "asked"] == ["persistence", "dispersion"]
 
 
 def test_reversion_needs_a_level():

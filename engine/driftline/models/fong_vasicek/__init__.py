@@ -131,9 +131,10 @@ class FongVasicek(Model):
         sizes = np.abs(np.diff(rates))
         usual = 2 * float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
         level = float(np.median(rates)) if len(rates) else 0.0
-        free = [Free("long_run_volatility", usual), Free("persistence"), Free("dispersion")]
-        # Decades of rates seldom settle these two.
+        free = [Free("persistence"), Free("dispersion")]
+        # The first shifts with policy, so is better learned. Decades of rates seldom settle the other two.
         free += [
+            Free("long_run_volatility", usual, when="asked"),
             Free("reversion", 0.01, when="asked"),
             Free("long_run_rate", level, scale=5 * usual, when="asked"),
         ]
