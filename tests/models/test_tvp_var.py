@@ -8,7 +8,7 @@ from driftline import ConfigError, Filter, fit
 from driftline.models.tvp_var import TvpVar, prior_sds
 
 NAMES, UNITS, PRIOR = TvpVar().variables, np.array([0.3, 0.5, 0.2]), prior_sds(3, 2)
-STEADY = {"volatility": UNITS, "vol_of_vol": 0}
+STEADY = {"initial_volatility": UNITS, "vol_of_vol": 0}
 
 
 def simulated(steps, seed=0, **parameters):
@@ -28,21 +28,21 @@ def last(result, pattern):
 
 
 @settings(max_examples=10)
-@given(seed=st.integers(0, 1000), drift=st.sampled_from([0, 0.02, 0.2]))
-def test_with_steady_volatility_the_likelihood_is_that_of_a_joint_normal(seed, drift):
+@given(seed=st.integers(0, 1000), wander=st.sampled_from([0, 0.02, 0.2]))
+def test_with_steady_volatility_the_likelihood_is_that_of_a_joint_normal(seed, wander):
     values = simulated(30, seed, **STEADY)
     (x, changes), t = regressions(values), np.arange(1, 30)
-    covs = [(x * sds**2) @ x.T * (1 + drift**2 * np.minimum.outer(t, t)) + np.eye(29) for sds in PRIOR]
+    covs = [(x * sds**2) @ x.T * (1 + wander**2 * np.minimum.outer(t, t)) + np.eye(29) for sds in PRIOR]
     expected = sum(
         stats.multivariate_normal.logpdf(y, cov=cov) for y, cov in zip(changes.T, covs, strict=True)
     )
-    ours = np.nansum(Filter("tvp_var", **STEADY, drift=drift).run(values)["loglik"])
+    ours = np.nansum(Filter("tvp_var", **STEADY, wander=wander).run(values)["loglik"])
     assert ours == pytest.approx(expected - 29 * np.log(UNITS).sum(), abs=2e-3)
 
 
 def test_without_drift_it_is_bayesian_regression_with_its_trend_and_radius():
     values = simulated(120, **STEADY)
-    result = Filter("tvp_var", **STEADY, drift=0).run(values)
+    result = Filter("tvp_var", **STEADY, wander=0).run(values)
     x, changes = regressions(values)
     theta = np.array(
         [
@@ -66,7 +66,7 @@ def test_without_drift_it_is_bayesian_regression_with_its_trend_and_radius():
 
 
 def test_the_particles_average_to_the_integral_over_volatility_paths():
-    values = simulated(9, vol_of_vol=0.3)
+    values = simulated(9, vol_of_vol=0.6)
     values[:, 1:] = 0
     (x, changes), rng = regressions(values), np.random.default_rng(0)
     variances = np.exp(2 * rng.normal(0, 0.3, (40_000, 8)).cumsum(axis=1))
@@ -75,7 +75,7 @@ def test_the_particles_average_to_the_integral_over_volatility_paths():
         UNITS[0]
     )
     table = {"key": np.arange(200).repeat(9), "inflation": np.tile(values[:, 0], 200)}
-    result = Filter("tvp_var", volatility=UNITS, vol_of_vol=0.3, drift=0).run(table)
+    result = Filter("tvp_var", initial_volatility=UNITS, vol_of_vol=0.6, wander=0).run(table)
     ours = np.nansum(result["loglik"].reshape(200, 9), axis=1)
     assert special.logsumexp(ours, b=1 / 200) == pytest.approx(
         special.logsumexp(logliks, b=1 / 40_000), abs=0.04
@@ -113,8 +113,8 @@ def test_each_alert_fires_when_it_should():
 
 
 def test_fit_recovers_the_vol_of_vol():
-    found = fit("tvp_var", simulated(200, vol_of_vol=0.07), params={"drift": 0.02})
-    assert found.estimates["vol_of_vol"] == pytest.approx(0.07, abs=0.03)
+    found = fit("tvp_var", simulated(200, vol_of_vol=0.14), params={"wander": 0.02, "particles": 64})
+    assert found.estimates["vol_of_vol"] == pytest.approx(0.14, abs=0.06)
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,7 @@ def test_fit_recovers_the_vol_of_vol():
         {"variables": ["a", "a"]},
         {"variables": ["radius"]},
         {"variables": ["time"]},
-        {"volatility": [1, 1, 0]},
+        {"initial_volatility": [1, 1, 0]},
     ],
 )
 def test_senseless_settings_are_named(bad):

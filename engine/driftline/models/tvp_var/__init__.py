@@ -38,7 +38,8 @@ from driftline.settings import setting
 
 # Prior deviations of coefficients, with each variable in units of its typical change.
 INTERCEPT, OWN_LEVEL, OTHER_LEVEL, OWN_LAG, OTHER_LAG, SAME_STEP = 0.5, 0.2, 0.05, 0.4, 0.15, 0.7
-VOLATILITY_DOUBT = 0.7  # the prior deviation of h, unless `volatility` is set
+SEARCH_PARTICLES = 256  # with fewer, the likelihood is too noisy to fit
+VOLATILITY_DOUBT = 0.7  # the prior deviation of h, unless `initial_volatility` is set
 
 
 def prior_sds(n: int, lags: int) -> Array:
@@ -65,11 +66,11 @@ class TvpVar(Model):
         max_length=8,
     )
     lags: int = setting(2, "How many past steps each equation uses.", ge=1, le=4)
-    drift: float = setting(
+    wander: float = setting(
         0.02, "How far a coefficient moves in a step, over its prior deviation.", ge=0, le=1
     )
-    vol_of_vol: float = setting(0.15, "How far a log volatility moves in a step.", ge=0, le=1)
-    volatility: Vector | None = setting(
+    vol_of_vol: float = setting(0.3, "The standard deviation of a log variance's move.", ge=0, le=2)
+    initial_volatility: Vector | None = setting(
         None, "The size of each variable's shocks at the start. Unset: judged from its first six changes."
     )
     particles: int = setting(64, "Particles per variable.", ge=16, le=4096, multiple_of=4)
@@ -78,10 +79,10 @@ class TvpVar(Model):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (
-            self.volatility is not None
-            and as_vector("volatility", self.volatility, len(self.variables)).min() <= 0
+            self.initial_volatility is not None
+            and as_vector("initial_volatility", self.initial_volatility, len(self.variables)).min() <= 0
         ):
-            raise ValueError("volatility: should all be greater than 0")
+            raise ValueError("initial_volatility: should all be greater than 0")
         check_names("variables", ["values", *self.variables, *self.output_columns])
         return self
 
@@ -127,10 +128,10 @@ class TvpVar(Model):
         k, lagged = prior.shape[1], n * self.lags
         constants = {
             "prior": prior,
-            "drift": float(self.drift),
-            "vol_of_vol": float(self.vol_of_vol),
-            "units": as_vector("volatility", self.volatility, n),
-            "doubt": VOLATILITY_DOUBT * (self.volatility is None),
+            "wander": float(self.wander),
+            "h_sd": self.vol_of_vol / 2,
+            "units": as_vector("initial_volatility", self.initial_volatility, n),
+            "doubt": VOLATILITY_DOUBT * (self.initial_volatility is None),
         }
         equation = {
             **dict.fromkeys(("unit", "origin", "last", "usual", "age"), "f8"),
@@ -153,15 +154,17 @@ class TvpVar(Model):
         return Kernel(step, constants, {"draws": "i8", "equations": (layout_of(equation), (n,))}, work)
 
     def fitting(self, readings: Readings) -> Fitting:
-        return Fitting([Free("drift"), Free("vol_of_vol")], exact=False)
+        return Fitting(
+            [Free("wander"), Free("vol_of_vol")], exact=False, search={"particles": SEARCH_PARTICLES}
+        )
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """The random walks are reflected at bounds, which keep a long series stable."""
         n, prior = len(self.variables), prior_sds(len(self.variables), self.lags)
         m, bound = 1 + n * self.lags, min(1.5 / (n * self.lags), 0.5)
-        theta = prior * _reflected(rng.normal(0, self.drift, (steps, *prior.shape)).cumsum(axis=0), bound)
+        theta = prior * _reflected(rng.normal(0, self.wander, (steps, *prior.shape)).cumsum(axis=0), bound)
         theta[:, :, 1 : n + 1] -= 0.3 * np.eye(n)
-        sds = np.exp(_reflected(rng.normal(0, self.vol_of_vol, (steps, n)).cumsum(axis=0), 1.5))
+        sds = np.exp(_reflected(rng.normal(0, self.vol_of_vol / 2, (steps, n)).cumsum(axis=0), 1.5))
         theta[:, :, 0] = theta[:, :, 0] * sds + rng.normal(0, sds)
         mixing = np.eye(n) - np.pad(theta[:, :, m:], [(0, 0), (0, 0), (0, 1)])
         reduced = np.linalg.solve(mixing, theta[:, :, :m])
@@ -172,7 +175,7 @@ class TvpVar(Model):
             zip(reduced[:, :, 0], weights[:, :, ::-1].reshape(steps, n, -1), strict=True)
         ):
             y[t * n + m - 1 : t * n + m - 1 + n] = intercept + a @ y[t * n : t * n + m - 1]
-        units = np.array(self.volatility or [0.3] * n)
+        units = np.array(self.initial_volatility or [0.3] * n)
         values = 5 + units * y.reshape(-1, n)[self.lags :]
         truth = dict(zip(self._named("volatility_{}"), (units * sds).T, strict=True))
         return Simulation(dict(zip(self.variables, values.T, strict=True)), truth)

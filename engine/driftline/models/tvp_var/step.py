@@ -90,10 +90,10 @@ def _move(c: Record, equations: Array, i: int, work: Record, stream: Word, draw:
             gather(equation.bank[row], cloud.ancestors, work.bank.gain)
     fill_normal(cloud.spare, stream, draw, 3 * i + 1)
     for p in range(len(equation.h)):
-        equation.h[p] = clamp(equation.h[p] + f32(c.vol_of_vol) * cloud.spare[p], LOWEST_H, HIGHEST_H)
+        equation.h[p] = clamp(equation.h[p] + f32(c.h_sd) * cloud.spare[p], LOWEST_H, HIGHEST_H)
     for j in range(len(work.q)):
         ratio = math.exp(equation.usual - (equations[(j - 1) % n].usual if j else 0.0))
-        work.q[j] = (c.drift * c.prior[i, j] * ratio) ** 2
+        work.q[j] = (c.wander * c.prior[i, j] * ratio) ** 2
     regressions.wander(equation.bank, work.q)
 
 
