@@ -1,12 +1,16 @@
-"""Yields one step ahead, with the parameters learned on line, against the random walk."""
+"""Yields one step ahead, with the parameters learned on line, against random walks."""
 
 from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+from scipy import stats
 
 from accuracy.catalogue import Row
 from accuracy.catalogue.nelson_siegel import DAILY, MONTHLY, errors
+from driftline import Filter
+
+ROUNDING = 0.005**2  # the floor that the model puts under its own variances
 
 
 def rows(folder: Path) -> Iterator[Row]:
@@ -15,6 +19,15 @@ def rows(folder: Path) -> Iterator[Row]:
         (MONTHLY, "US zero-coupon, monthly, 1977-2000", "1977"),
     ]:
         curves = pd.read_csv(folder / name)
-        for kind in ("levels", "differenced"):
-            ours, walk = errors("yield_regimes", curves, since, differenced=kind == "differenced")
-            yield Row(f"{data}; {kind}", "RMSE 1 step ahead, basis points", ours, "random walk", walk)
+        changes = curves.drop(columns="date").diff()
+        variances = (changes**2).ewm(alpha=0.06).mean().shift().clip(lower=ROUNDING)
+        theirs = stats.norm.logpdf(changes, scale=variances**0.5)
+        # A maturity's first changes, and its first after a gap, are not scored alike by both.
+        known = changes.notna().rolling(10).sum() == 10
+        scored = (curves["date"] >= since) & (known == curves.drop(columns="date").notna()).all(axis=1)
+        scored &= known.any(axis=1)
+        ours = Filter("yield_regimes").run(curves)["loglik"][scored].mean()
+        ewma = pd.DataFrame(theirs).sum(axis=1)[scored].mean()
+        yield Row(f"{data}; changes", "Mean `loglik`", ours, "random walks, EWMA 0.94", ewma, True)
+        ours, walk = errors("yield_regimes", curves, since, differenced=False)
+        yield Row(f"{data}; levels", "RMSE 1 step ahead, basis points", ours, "random walk", walk)

@@ -11,6 +11,7 @@ from driftline.models.nelson_siegel import NelsonSiegel
 
 MONTHS = np.array(NelsonSiegel().maturities)
 NAMES = NelsonSiegel().input_columns
+TEN_YEARS = NAMES.index("m120")
 # Table 3.4.2 of Wang (2018), which gives no noise.
 SIMULATED = {
     "decay": 0.039,
@@ -110,9 +111,19 @@ def test_a_lasting_misfit_is_the_last_least_squares_residual():
 def test_defaults_suit_daily_and_monthly_moves_in_a_few_columns_after_a_stuck_feed(size):
     yields = simulated(900, volatility=size * np.outer([1, 2], [1, 1, 2]), noise_sd=size / 3)
     yields[100:400] = yields[100]
-    result = Filter("nelson_siegel").run({NAMES[j]: yields[:, j] for j in (2, 5, 6, 8, 10)})
-    errors = (yields[1:, 10] - result["forecast_m120"][:-1]) / result["forecast_m120_sd"][:-1]
-    assert 0.8 < errors[600:].std() < 1.25
+    result = Filter("nelson_siegel").run({NAMES[j]: yields[:, j] for j in (2, 6, 10, 14, TEN_YEARS)})
+    errors = (yields[1:, TEN_YEARS] - result["forecast_m120"][:-1]) / result["forecast_m120_sd"][:-1]
+    assert 0.8 < errors[400:].std() < 1.25
+
+
+def test_fractions_give_the_same_estimates_and_alerts():
+    yields = simulated(300, volatility=[[0.1, 0.4, 0.2], [0.2, 0.8, 0.4]])
+    percent, fraction = (Filter("nelson_siegel").run(each) for each in (yields, yields / 100))
+    for name in ("level", "level_sd", "forecast_m120_sd"):
+        np.testing.assert_allclose(100 * fraction[name], percent[name], rtol=1e-6)
+    ours, expected = ([(a["type"], a["state"], a["time"]) for a in r.alerts] for r in (fraction, percent))
+    assert ours == expected
+    assert ("inversion", "cleared") in {each[:2] for each in ours}
 
 
 def test_each_alert_fires_when_it_should():
@@ -120,18 +131,19 @@ def test_each_alert_fires_when_it_should():
     moves = rng.normal(0, 0.01, (200, 3)) * np.where(np.arange(200) < 170, 1, 4)[:, None]
     moves[:, 1] += 0.005
     yields = (np.array([4, -0.7, 0]) + moves.cumsum(axis=0)) @ h.T + rng.normal(0, 0.005, (200, len(h)))
-    yields[60, 6] += 0.3
+    yields[60, 10] += 0.3
     alerts = Filter("nelson_siegel").run(yields).alerts
     first = {each["type"]: each["time"] for each in reversed(alerts)}
     assert first["outlier"] == 60
-    assert abs(first["inversion"] - np.argmax(yields[:, 10] < yields[:, 2])) <= 10
+    assert abs(first["inversion"] - np.argmax(yields[:, TEN_YEARS] < yields[:, 2])) <= 10
     assert any(each["type"] == "volatile" and 170 <= each["time"] < 180 for each in alerts)
 
 
 def test_fit_recovers_the_decay_and_the_noise():
     unknown = ("decay", "noise_sd", "volatility")
     held = {name: value for name, value in SIMULATED.items() if name not in unknown}
-    found = fit("nelson_siegel", simulated(200, **SIMULATED), params=held)
+    curves = dict(zip(NAMES[::3], simulated(200, **SIMULATED).T[::3], strict=True))
+    found = fit("nelson_siegel", curves, params=held)
     assert found.converged
     assert [found.estimates["decay"], found.estimates["noise_sd"]] == pytest.approx([0.039, 0.1], rel=0.05)
     volatility = [[found.estimates[f"volatility.{s}.{i}"] for i in range(3)] for s in range(2)]

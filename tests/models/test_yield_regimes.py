@@ -10,11 +10,13 @@ from driftline import ConfigError, Filter, fit
 from driftline.filters import hamilton
 from driftline.learning import chain_sums
 from driftline.models.yield_regimes import YieldRegimes, em, pair_chain
+from support.dense import raised
 
 CHAIN = np.array([[0.95, 0.05], [0.6, 0.4], [0.3, 0.7], [0.1, 0.9]])
 # Two maturities of Table 9.1 in Xi and Mamon (2013).
 MEANS, SDS = np.array([[0.26, 0.20], [3.33, 3.45]]), np.array([[0.10, 0.05], [0.42, 0.71]])
 KNOWN = {
+    "differenced": False,
     "chain": CHAIN,
     "means": dict(zip(("m6", "m60"), MEANS, strict=True)),
     "sds": dict(zip(("m6", "m60"), SDS, strict=True)),
@@ -82,7 +84,7 @@ def test_a_chain_that_ignores_the_older_regime_is_an_ordinary_one():
 def test_forecasts_equal_the_sum_over_all_paths(differenced):
     y = np.array([3.0, 4.4, 3.6])
     read = {"m60": np.cumsum([1, *y]) if differenced else y}
-    result = Filter("yield_regimes", **KNOWN, differenced=differenced, horizon=3).run(read)
+    result = Filter("yield_regimes", **KNOWN | {"differenced": differenced}, horizon=3).run(read)
     paths, joint = every_path(np.column_stack([[np.nan] * 6, [*y, *[np.nan] * 3]]))
     ahead = paths[:, -3:] if differenced else paths[:, -1:]
     means = MEANS[1, ahead].sum(axis=1) + differenced * read["m60"][-1]
@@ -92,9 +94,11 @@ def test_forecasts_equal_the_sum_over_all_paths(differenced):
 
 
 def test_learning_finds_the_means_and_the_second_order():
-    truth = {"chain": CHAIN, "means": {"m3": [0, 3]}, "sds": {"m3": [1, 1]}}
+    truth = {"differenced": False, "chain": CHAIN, "means": {"m3": [0, 3]}, "sds": {"m3": [1, 1]}}
     y = {"m3": simulated(20_000, **truth)["m3"]}
-    learned, known = (Filter("yield_regimes", **each).run(y) for each in ({"memory": 1e6}, truth))
+    learned, known = (
+        Filter("yield_regimes", **each).run(y) for each in ({"memory": 1e6, "differenced": False}, truth)
+    )
     assert np.percentile(learned["level"][-2000:], [1, 99]) == pytest.approx([0, 3], abs=0.1)
     assert np.mean((known["loglik"] - learned["loglik"])[-5000:]) < 0.003
 
@@ -103,15 +107,49 @@ def test_a_shift_is_a_new_regime_and_a_bad_quote_an_outlier_that_is_forgotten():
     rng = np.random.default_rng(0)
     y = rng.normal(np.repeat([2, 2.5, 2, 2.5], 80), 0.1, (3, 320))
     y[0, 200] = 150
-    result = Filter("yield_regimes").run(dict(zip(("m3", "m24", "m120"), y, strict=True)))
+    result = Filter("yield_regimes", differenced=False).run(dict(zip(("m3", "m24", "m120"), y, strict=True)))
     raised = {(each["type"], each["time"]) for each in result.alerts if each["state"] == "raised"}
     assert {("regime_change", 160), ("regime_change", 240), ("outlier", 200)} <= raised
     assert result["forecast_m3"][239] == pytest.approx(2, abs=0.08)
 
 
+def stormy_curves():
+    """Three yields that move together, three times as much for 40 steps."""
+    rng, sizes = np.random.default_rng(0), np.repeat([0.03, 0.09, 0.03], [300, 40, 60])
+    return 4 + (sizes * (rng.normal(size=400) + 0.5 * rng.normal(size=(3, 400)))).cumsum(axis=1)
+
+
+def filtered(yields):
+    return Filter("yield_regimes").run(dict(zip(("m9", "m48", "m120"), yields, strict=True)))
+
+
+def test_by_default_a_storm_is_announced_and_widens_the_random_walk():
+    yields = stormy_curves()
+    result = filtered(yields)
+    (start,) = raised(result, "high_volatility")
+    assert 300 <= start < 315
+    assert result["volatility"][300:340].mean() > 1.5 * result["volatility"][200:300].mean()
+    np.testing.assert_allclose(result["forecast_m48"][10:], yields[1, 10:])
+    assert result["forecast_m48_sd"][320:340].mean() > 1.5 * result["forecast_m48_sd"][200:300].mean()
+
+
+def test_a_bad_quote_at_the_start_does_not_hide_a_storm():
+    yields = stormy_curves()
+    yields[0, 2] = 99
+    assert 300 <= raised(filtered(yields), "high_volatility")[0] < 315
+
+
+def test_fractions_and_a_stuck_feed_change_nothing():
+    yields = stormy_curves()
+    expected = filtered(yields)["forecast_m48_sd"]
+    np.testing.assert_allclose(100 * filtered(yields / 100)["forecast_m48_sd"], expected, rtol=1e-6)
+    stuck = filtered(np.insert(yields, [200] * 1000, yields[:, 199:200], axis=1))
+    assert stuck["forecast_m48_sd"][1205:1230].mean() == pytest.approx(expected[205:230].mean(), rel=0.1)
+
+
 def test_fit_recovers_the_regimes_of_the_columns_that_are_there():
-    truth = {"chain": CHAIN, "means": {"m3": [1, 2]}, "sds": {"m3": [0.2, 0.3]}}
-    found = fit("yield_regimes", {"m3": simulated(1000, **truth)["m3"]})
+    truth = {"differenced": False, "chain": CHAIN, "means": {"m3": [1, 2]}, "sds": {"m3": [0.2, 0.3]}}
+    found = fit("yield_regimes", {"m3": simulated(1000, **truth)["m3"]}, params={"differenced": False})
     assert found.converged
     names = ["means.m3.0", "means.m3.1", "sds.m3.0", "sds.m3.1", "chain.0.0", "chain.3.1"]
     assert [found.estimates[name] for name in names] == pytest.approx([1, 2, 0.2, 0.3, 0.95, 0.9], rel=0.1)

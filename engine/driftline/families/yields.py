@@ -1,5 +1,6 @@
 """A yield curve as a model's input: a column per maturity, named by its months."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -7,10 +8,13 @@ from pydantic import AfterValidator, BeforeValidator, Field
 
 from driftline.declare.matrices import LARGEST_DIMENSION, listed
 from driftline.declare.model import Input
-from driftline.numerics.jit import Array, kernel
+from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.layout import layout_of
 from driftline.settings import setting
 
 LARGEST_YIELD = 200.0  # percent
+LARGEST_FRACTION = 0.25
+STALE_AFTER = 3  # repeats of a curve in a row
 NOT_A_YIELD = 1
 REFUSALS = {NOT_A_YIELD: f"yields should be in percent, between −{LARGEST_YIELD:g} and {LARGEST_YIELD:g}"}
 
@@ -28,8 +32,12 @@ Maturities = Annotated[
     AfterValidator(_rising),
 ]
 MATURITIES = setting(
-    [1, 2, 3, 4, 6, 12, 24, 36, 60, 84, 120, 240, 360], "The maturities that may be read.", "months"
+    [1, 2, 3, 4, 6, 9, 12, 15, 18, 21, 24, 30, 36, 48, 60, 72, 84, 96, 108, 120, 180, 240, 300, 360],
+    "The maturities that may be read. Columns for any others are ignored.",
+    "months",
 )
+# `point` is a percentage point in the unit of the last curve.
+FEED = layout_of({"point": "f8", "total": "f8", "repeats": "i8"})
 
 
 def by_maturity(pattern: str, maturities: Sequence[int]) -> tuple[str, ...]:
@@ -38,7 +46,7 @@ def by_maturity(pattern: str, maturities: Sequence[int]) -> tuple[str, ...]:
 
 
 def curve_input(maturities: Sequence[int]) -> Input:
-    about = "The yield at each maturity, named by its months. Any may be missing."
+    about = "The yield at each maturity, named by its months. Any may be missing. Fractions work too."
     return Input("yields", about, "%", by_maturity("{}", maturities))
 
 
@@ -53,3 +61,21 @@ def is_senseless(yields: Array) -> bool:
     for value in yields:
         found |= abs(value) > LARGEST_YIELD
     return found
+
+
+@kernel
+def watch(feed: Record, yields: Array) -> bool:
+    """True if the feed is stuck. Small yields with more than two decimals are taken for fractions.
+
+    That only scales first guesses and floors, so mistaking a curve near zero does little harm.
+    """
+    total, seen, small, fine = 0.0, False, True, False
+    for value in yields:
+        if not math.isnan(value):
+            total, seen = math.pi / 4 * total + value, True  # weighted, so that moves cannot cancel
+            small &= abs(value) < LARGEST_FRACTION
+            fine |= abs(100 * value - math.floor(100 * value + 0.5)) > 1e-4
+    if seen:
+        feed.repeats, feed.total = feed.repeats + 1 if total == feed.total else 0, total
+        feed.point = 0.01 if small and fine else 1.0
+    return bool(feed.repeats > STALE_AFTER)

@@ -30,7 +30,15 @@ from driftline.declare import (
 from driftline.declare.fitting import change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_matrix, as_vector
 from driftline.families.regimes import chain_constants, merging_workspace, mixture_layout, simulate_states
-from driftline.families.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
+from driftline.families.yields import (
+    FEED,
+    MATURITIES,
+    REFUSALS,
+    Maturities,
+    by_maturity,
+    curve_input,
+    landmarks,
+)
 from driftline.filters.switching import stationary
 from driftline.models.nelson_siegel.step import step
 from driftline.numerics.jit import Array
@@ -40,7 +48,6 @@ FACTORS = ("level", "slope", "curvature")
 USUAL_CURVE = np.array([5.0, -1.5, 0.0])
 PROPORTIONS = np.outer([1, 2], [1, 1, 2.5])  # of the shocks, by regime and factor; near Wang's Table 3.4.2
 FIRST_SHOCK, FIRST_NOISE = 0.08, 0.04  # where learning starts: between daily and monthly curves
-VAGUE_SD = 100.0
 
 
 def loadings(decay: float, months: list[int]) -> Array:
@@ -134,7 +141,7 @@ class NelsonSiegel(Model):
             output="p_volatile", above=0.9, clear=0.1, min_duration=3, severity="info", message="Volatile"
         )
         return {
-            "inversion": Rule(output="spread", below=0, clear=0.25, warmup=1, message="Inverted curve"),
+            "inversion": Rule(output="spread", below=0, cooldown=5, warmup=1, message="Inverted curve"),
             "outlier": Rule(output="surprise", above=8, clear=3, message="Outlier"),
         } | ({"volatile": volatile} if self.regimes == 2 else {})
 
@@ -146,7 +153,6 @@ class NelsonSiegel(Model):
         shares, ratios = stationary(self._chain()), PROPORTIONS[:, 0] ** 2.0
         constants = system | {
             "mean0": USUAL_CURVE,
-            "cov0": VAGUE_SD**2 * np.eye(3),
             "shape": np.vstack([np.eye(3), np.diff(loadings(self.decay, [3, 120]), axis=0)]),
             "learns_shocks": self.volatility is None,
             "learns_noise": self.noise_sd is None,
@@ -159,6 +165,7 @@ class NelsonSiegel(Model):
         }
         state = {
             **dict.fromkeys(("count", "idle"), "i8"),
+            "feed": FEED,
             "noise": "f8",
             "shocks": ("f8", (3, 3)),
             "factors": ("f8", (3,)),

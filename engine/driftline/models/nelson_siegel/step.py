@@ -5,12 +5,13 @@ import math
 from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.families import regimes
-from driftline.families.yields import NOT_A_YIELD, is_senseless
+from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters import switching
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.matrices import cholesky, cholesky_solve, copy_matrix, dot, fill
+from driftline.numerics.matrices import cholesky, cholesky_solve, dot, fill
 
-SMALLEST_VARIANCE = 0.003**2  # that of rounding to a basis point
+VAGUE_SD = 100.0  # percent
+SMALLEST_SD = 0.003  # likewise; that of rounding to a basis point
 WILD = 16.0  # a square counts for at most this many times its running mean
 
 
@@ -22,10 +23,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if tick.dt > LONGEST_GAP:
         state.count = 0
     first, steps = state.count == 0, at_least_one_step(tick)
+    stuck = watch(state.feed, reading.yields)
     if first:
-        regimes.start(state.mixture, c.mean0, c.cov0)
-        copy_matrix(c.q[0], state.shocks)
-        state.noise, steps = c.noise, 1
+        _start(c, state, work)
+        steps = 1
     _set_noise(c, state, work)
     lasting = 0.0 if first else c.misfit_persistence ** float(steps)
     for j in range(len(state.misfit)):
@@ -42,7 +43,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if not math.isnan(out.loglik):
         if first:  # its score shows only the vague prior
             out.loglik = out.surprise = out.residual = math.nan
-        else:
+        elif not stuck:
             _learn(c, state, work.move, squares)
         _add_unexplained(c.h[0], work.reading, state.misfit, work.gram, work.move)
         state.count, state.idle = state.count + 1, 0
@@ -53,6 +54,17 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.forecast[j] = mean + lasting * state.misfit[j]
         out.forecast_sd[j] = math.sqrt(variance + c.noise_ahead * work.r[0, 0, 0])
     return OK
+
+
+@kernel
+def _start(c: Record, state: Record, work: Record) -> None:
+    point = state.feed.point or 1.0
+    state.noise = point**2 * c.noise
+    for i in range(3):
+        work.move[i] = point * c.mean0[i]
+        for j in range(3):
+            work.gram[i, j], state.shocks[i, j] = (point * VAGUE_SD) ** 2 * (i == j), point**2 * c.q[0, i, j]
+    regimes.start(state.mixture, work.move, work.gram)
 
 
 @kernel
@@ -112,8 +124,9 @@ def _add_unexplained(h: Array, y: Array, misfit: Array, gram: Array, factors: Ar
 def _learn(c: Record, state: Record, move: Array, squares: float) -> None:
     """Running means. In the steady state, the filtered factors' moves have the covariance of the shocks."""
     gain, shocks = 1 / min(state.count + 3, c.memory), state.shocks
-    state.noise += gain * (min(max(squares, SMALLEST_VARIANCE), WILD * state.noise) - state.noise)
+    least = (state.feed.point * SMALLEST_SD) ** 2
+    state.noise += gain * (min(max(squares, least), WILD * state.noise) - state.noise)
     weight = min(1 / state.idle, WILD * (shocks[0, 0] + shocks[1, 1] + shocks[2, 2]) / dot(move, move))
     for i in range(3):
         for j in range(3):
-            shocks[i, j] += gain * (weight * move[i] * move[j] + SMALLEST_VARIANCE * (i == j) - shocks[i, j])
+            shocks[i, j] += gain * (weight * move[i] * move[j] + least * (i == j) - shocks[i, j])

@@ -4,6 +4,9 @@
 
 The next regime depends on the last two. Pairs of regimes form an ordinary chain, on which Hamilton's
 filter runs, and on-line expectation-maximisation learns whatever is not set.
+
+The source reads levels, which forecast far worse than a random walk, so changes are the default. Their
+means are 0 unless set: learned ones only sort the days into rises and falls.
 """
 
 import math
@@ -26,13 +29,34 @@ from driftline.declare import (
     Simulation,
 )
 from driftline.declare.matrices import Matrix, Vector, as_matrix, as_vector
-from driftline.families.yields import MATURITIES, REFUSALS, Maturities, by_maturity, curve_input, landmarks
+from driftline.families.yields import (
+    FEED,
+    LARGEST_FRACTION,
+    MATURITIES,
+    REFUSALS,
+    Maturities,
+    by_maturity,
+    curve_input,
+    landmarks,
+)
 from driftline.filters.hamilton import simulate_chain
 from driftline.filters.switching import stationary
 from driftline.models.yield_regimes.em import SMALLEST_SD
 from driftline.models.yield_regimes.step import SURE, step
 from driftline.numerics.jit import Array
 from driftline.settings import setting, suggest
+
+# The kernel knows both sets by the same names.
+OF_CHANGES = (
+    Output("signal", "The size of the last ten changes or so, over the usual.", parts=("volatility_ratio",)),
+    Output("size", "The present regime's deviation, averaged over the maturities.", "%", ("volatility",)),
+    Output("size_sd", "Its standard deviation between regimes.", "%", ("volatility_sd",)),
+)
+OF_LEVELS = (
+    Output("signal", "The probability that the last regime to be 95% sure has ended.", parts=("p_change",)),
+    Output("size", "The present regime's mean yield, averaged over the maturities.", "%", ("level",)),
+    Output("size_sd", "Its standard deviation between regimes.", "%", ("level_sd",)),
+)
 
 
 def pair_chain(chain: Array) -> Array:
@@ -46,20 +70,22 @@ def pair_chain(chain: Array) -> Array:
 class YieldRegimes(Model):
     name = "yield_regimes"
     area = "Rates"
-    summary = "Regimes in yields or their changes, learned as the curves arrive."
+    summary = "Calm and volatile spells of yields, or eras of high and low ones."
 
     maturities: Maturities = MATURITIES
     regimes: int = setting(2, "How many regimes there are.", ge=2, le=4)
-    differenced: bool = setting(False, "Find regimes in the changes of yields, not in their levels.")
+    differenced: bool = setting(True, "Find regimes in the changes of yields. False: in their levels.")
     chain: Matrix | None = setting(
         None,
         "Probabilities of each next regime. The rows are for (now, before) = (1, 1), (1, 2), and so on. "
         "Unset: learned.",
     )
     means: dict[str, Vector] = setting(
-        {}, "By input, its mean in each regime: `{m3 = [0.14, 0.12]}`. Any left out are learned.", "%"
+        {},
+        "By input, its mean in each regime: `{m3 = [0.14, 0.12]}`. Unset: 0 for changes, else learned.",
+        "%",
     )
-    sds: dict[str, Vector] = setting({}, "Likewise, its standard deviation in each regime.", "%")
+    sds: dict[str, Vector] = setting({}, "Likewise, its standard deviation. Unset: learned.", "%")
     memory: float = setting(250, "How long what is learned is remembered.", "observations", ge=10)
     horizon: int = setting(1, "How far ahead to forecast.", "steps", ge=1, le=1000)
 
@@ -92,6 +118,9 @@ class YieldRegimes(Model):
             table[names.index(name)] = as_vector(f"{setting}.{name}", row, self.regimes)
         return table
 
+    def _means(self) -> Array:
+        return np.nan_to_num(self._table("means"), nan=0 if self.differenced else np.nan)
+
     def inputs(self) -> tuple[Input, ...]:
         return (curve_input(self.maturities),)
 
@@ -100,9 +129,7 @@ class YieldRegimes(Model):
         forecast, sd = (by_maturity(each, self.maturities) for each in ("forecast_{}", "forecast_{}_sd"))
         return (
             Output("regimes", "The probability of each regime.", parts=regimes),
-            Output("p_change", "The probability that the last regime to be 95% sure has ended."),
-            Output("level", "The present regime's mean yield, or mean change, over the maturities.", "%"),
-            Output("level_sd", "Its standard deviation between regimes.", "%"),
+            *(OF_CHANGES if self.differenced else OF_LEVELS),
             Output("forecast", "Each yield, `horizon` steps ahead.", "%", forecast),
             Output("forecast_sd", "Its standard deviation.", "%", sd),
             Output("surprise", "How far the oddest yield fell from the nearest regime.", "normal deviations"),
@@ -114,12 +141,16 @@ class YieldRegimes(Model):
         forecasts = dict.fromkeys(by_maturity("forecast_{}", drawn), self.horizon)
         return [
             Panel("Yields", by_maturity("{}", drawn), forecasts=forecasts),
-            Panel("The regime's mean", estimates=["level"]),
+            Panel("The present regime", estimates=["volatility" if self.differenced else "level"]),
+            *[Panel("Recent over usual", estimates=["volatility_ratio"])] * self.differenced,
             Panel("Regime", probabilities=self.outputs()[0].parts),
         ]
 
     def alerts(self) -> dict[str, Rule]:
         """Regimes of changes last only a few steps, too few to announce."""
+        high = Rule(
+            output="volatility_ratio", above=1.7, clear=1.1, min_duration=3, message="High volatility"
+        )
         change = Rule(
             output="p_change",
             above=SURE,
@@ -129,7 +160,9 @@ class YieldRegimes(Model):
             include=("level",),
         )
         outlier = Rule(output="surprise", above=6, clear=3, message="Outlier")
-        return {"outlier": outlier} | ({} if self.differenced else {"regime_change": change})
+        return {"outlier": outlier} | (
+            {"high_volatility": high} if self.differenced else {"regime_change": change}
+        )
 
     def refusals(self) -> dict[int, str]:
         return REFUSALS
@@ -140,7 +173,7 @@ class YieldRegimes(Model):
             "chain": chain,
             "start": stationary(chain),
             "learns_chain": self.chain is None,
-            "means": self._table("means"),
+            "means": self._means(),
             "sds": self._table("sds"),
             "differenced": self.differenced,
             "memory": float(self.memory),
@@ -151,28 +184,36 @@ class YieldRegimes(Model):
         state = {"count": "i8", "settled": "i8", "pairs": pairs, "sums": sums, "last": curve, "ages": curve}
         work = {"chain": ("f8", chain.shape), "means": table, "sds": table, "y": curve, "sums": sums}
         work |= {"totals": ("f8", sums[1][1:]), "before": pairs, "spare": pairs, "regimes": regimes}
-        return Kernel(step, constants, state, work | {"path_means": pairs})
+        return Kernel(
+            step,
+            constants,
+            state | {"feed": FEED, "recent": "f8", "usual": "f8"},
+            work | {"path_means": pairs},
+        )
 
     def fitting(self, readings: Readings) -> Fitting:
-        """The search starts from each maturity's readings, sorted into equal groups."""
-        read = {name: np.diff(y) if self.differenced else y for name, y in readings.items()}
-        read = {name: y for name, y in read.items() if np.isfinite(y).sum() > 1}
-        free = [Free("chain", self._chain(0.9), "probabilities")]
-        for name, y in read.items():
-            groups = np.array_split(
-                np.resize(np.sort(y[np.isfinite(y)]), max(np.isfinite(y).sum(), 4)), self.regimes
-            )
-            sd = max(float(np.nanstd(y)), 2 * SMALLEST_SD)
-            free.append(Free(f"means.{name}", [group.mean() for group in groups], scale=sd / 4))
-            free.append(Free(f"sds.{name}", [0.7 * sd] * self.regimes, within=(SMALLEST_SD, math.inf)))
+        """Levels start from their quantiles, and changes from a range of deviations."""
+        free, ranks = [Free("chain", self._chain(0.9), "probabilities")], np.linspace(-1, 1, self.regimes)
+        for name, column in readings.items():
+            y = np.diff(column) if self.differenced else column
+            if len(y := y[np.isfinite(y)]) < 2:
+                continue
+            least = SMALLEST_SD * (0.01 if np.nanmax(np.abs(column)) < LARGEST_FRACTION else 1)
+            sd = max(float(y.std()), 4 * least)
+            if self.differenced:
+                free.append(Free(f"means.{name}", 0 * ranks, scale=sd / 4, when="asked"))
+            else:
+                free.append(Free(f"means.{name}", np.quantile(y, 0.5 + 0.3 * ranks), scale=sd / 4))
+            sds = 0.7 * sd * 1.6 ** (self.differenced * ranks)
+            free.append(Free(f"sds.{name}", sds, within=(least, math.inf)))
         return Fitting(free, {"means": self.means, "sds": self.sds})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        """Unless they are set, regimes lie 1.5 deviations apart, and a new one is less likely to last."""
-        k, spread = self.regimes, 0.05 if self.differenced else 0.2
-        curve = 2 + 0.5 * np.log(self.maturities)[:, None]
-        usual = (0 if self.differenced else curve) + 1.5 * spread * (np.arange(k) - (k - 1) / 2)
-        means, sds = self._table("means"), np.nan_to_num(self._table("sds"), nan=spread)
+        """Unless the chain is set, a new regime is less likely to last."""
+        k, curve = self.regimes, 2 + 0.5 * np.log(self.maturities)[:, None]
+        usual = curve + 0.3 * (np.arange(k) - (k - 1) / 2)
+        spreads = 0.03 * 2.0 ** np.arange(k) if self.differenced else 0.2
+        means, sds = self._means(), np.where(np.isnan(self._table("sds")), spreads, self._table("sds"))
         chain = pair_chain(self._chain(np.where(np.eye(k), 0.97, 0.7).reshape(-1, 1)))
         path = simulate_chain(chain, steps + self.horizon, rng) // k
         yields = rng.normal(np.where(np.isnan(means), usual, means)[:, path], sds[:, path])

@@ -11,7 +11,7 @@ from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 
 SMALLEST_SD = 0.005  # percent: half the step of quoted yields
 FEWEST = 3.0  # readings of a maturity, before it is scored
-SPLIT_UNTIL = 10  # curves; so far the regimes' means are set apart, to break their symmetry
+SPLIT_UNTIL = 10  # curves; so far the regimes are set apart, to break their symmetry
 PRIOR_JUMPS = 0.1  # counted for every move, so that none becomes impossible
 PRIOR_READINGS = 0.1  # at the overall mean, which a regime that is never visited returns to
 
@@ -57,29 +57,31 @@ def maximise(c: Record, state: Record, work: Record) -> None:
             learned = (totals[pair * k + after // k] + PRIOR_JUMPS) / visits * (after % k == pair // k)
             work.chain[pair, after] = learned if c.learns_chain else c.chain[pair, after]
     for j in range(len(work.means)):
-        _estimate(totals[place(k, j, 0) :], state.count < SPLIT_UNTIL, work.means[j], work.sds[j])
-        for s in range(k):
-            work.means[j, s] = work.means[j, s] if math.isnan(c.means[j, s]) else c.means[j, s]
-            work.sds[j, s] = work.sds[j, s] if math.isnan(c.sds[j, s]) else c.sds[j, s]
+        _estimate(c, state, work, j)
 
 
 @kernel
-def _estimate(totals: Array, split: bool, means: Array, sds: Array) -> None:
+def _estimate(c: Record, state: Record, work: Record, j: int) -> None:
     """One maturity's means and sds (k,). A seldom visited regime borrows from the rest, and is wider."""
-    k = len(means)
+    k, means, sds, split = len(work.regimes), work.means[j], work.sds[j], state.count < SPLIT_UNTIL
+    totals, least = work.totals[place(k, j, 0) :], SMALLEST_SD * state.feed.point
     count = overall = squares = 0.0
     for s in range(k):
         count, overall = count + totals[3 * s], overall + totals[3 * s + 1]
     overall = overall / count if count > FEWEST - 0.9 else math.nan  # fading makes three count for less
     for s in range(k):
         visits, first, second = totals[3 * s], totals[3 * s + 1], totals[3 * s + 2]
-        means[s] = overall if split else (first + PRIOR_READINGS * overall) / (visits + PRIOR_READINGS)
+        learned = overall if split else (first + PRIOR_READINGS * overall) / (visits + PRIOR_READINGS)
+        means[s] = learned if math.isnan(c.means[j, s]) else c.means[j, s]
         sds[s] = second - 2 * means[s] * first + visits * means[s] ** 2
         squares += sds[s]
-    within = squares / (count - 1)
+    within = math.nan if math.isnan(overall) else squares / (count - 1)
     for s in range(k):
-        visits = totals[3 * s]
+        visits, rank = totals[3 * s], s / (k - 1) - 0.5
         variance = (sds[s] + within) / (visits + 1) * (1 + 1 / (visits + 0.25))
-        sds[s] = SMALLEST_SD if variance < SMALLEST_SD**2 else math.sqrt(variance)
-        if split:
-            means[s] += sds[s] * (s / (k - 1) - 0.5)
+        if split and c.differenced:
+            variance = within * (1 + 2 / count) * math.exp(2 * rank)
+        sds[s] = least if variance < least**2 else math.sqrt(variance)
+        sds[s] = sds[s] if math.isnan(c.sds[j, s]) else c.sds[j, s]
+        if split and math.isnan(c.means[j, s]):
+            means[s] += sds[s] * rank

@@ -4,7 +4,7 @@ import math
 
 from driftline.declare import OK, Tick
 from driftline.declare.clock import at_least_one_step
-from driftline.families.yields import NOT_A_YIELD, is_senseless
+from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters import hamilton
 from driftline.learning import chain_sums
 from driftline.models.yield_regimes import em
@@ -14,6 +14,7 @@ from driftline.numerics.matrices import copy_vector, fill
 
 SURE = 0.95
 CLIP = 5.0  # deviations from the likeliest regime, beyond which a reading teaches no more
+RECENT = 10.0  # curves
 FIRST_WINDOW, WINDOW_GROWTH = 20.0, 0.25  # early sums rest on poor parameters, and fade sooner
 
 
@@ -26,11 +27,12 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if tick.first:
         copy_vector(c.start, pairs)
         fill(state.last, math.nan)
+    stuck = watch(state.feed, reading.yields)
     em.maximise(c, state, work)
     seen, stretch = _read(c, state, work, reading.yields, steps)
     keep = 1 - 1 / min(FIRST_WINDOW + WINDOW_GROWTH * state.count, c.memory)
     for left in range(steps - 1, -1, -1):
-        counts = seen and left == 0  # a gap teaches nothing, and nothing fades in it
+        counts = seen and not stuck and left == 0  # otherwise nothing is learned, and nothing fades
         chain_sums.carry(state.sums, work.chain, keep if counts else 1.0, work.sums)
         if counts:
             em.count_jumps(state.sums, pairs, work.chain, k)
@@ -40,11 +42,13 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         _score(pairs, work, out)
         out.loglik -= stretch
         chain_sums.condition(state.sums, work.before, pairs)
+    if seen and not stuck:
         _clip(pairs, work)
         em.count_curve(state.sums, pairs, work.y, k)
         state.count += 1
+        _follow_size(state, work.y, c.memory)
         em.maximise(c, state, work)
-    _publish(state, work, out)
+    _publish(c, state, work, out)
     _forecast(c, state, work, out)
     return OK
 
@@ -108,21 +112,38 @@ def _clip(pairs: Array, work: Record) -> None:
 
 
 @kernel
-def _publish(state: Record, work: Record, out: Record) -> None:
+def _follow_size(state: Record, y: Array, memory: float) -> None:
+    """A quick and a slow running mean of y². The first few are left out, since they were not clipped."""
+    count, squares, seen = state.count - em.FEWEST - 1, 0.0, 0.0
+    if count < 1:
+        return
+    for value in y:
+        if not math.isnan(value):
+            squares, seen = squares + value * value, seen + 1
+    state.recent += (squares / seen - state.recent) / min(count, RECENT)
+    state.usual += (squares / seen - state.usual) / min(count, memory)
+
+
+@kernel
+def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
     """state.settled numbers the last regime that was sure, from 1."""
-    k, settled, level, squares = len(work.regimes), state.settled, 0.0, 0.0
+    k, settled, size, squares = len(work.regimes), state.settled, 0.0, 0.0
+    sizes = work.sds if c.differenced else work.means
     for s in range(k):
         out.regimes[s] = min(_chance(state.pairs, s, k), 1.0)
         if out.regimes[s] > SURE:
             state.settled = s + 1
         total = known = 0.0
-        for mean in work.means[:, s]:
-            if not math.isnan(mean):
-                total, known = total + mean, known + 1
-        level += out.regimes[s] * total / known
+        for j in range(len(sizes)):
+            if not math.isnan(sizes[j, s]):
+                total, known = total + sizes[j, s], known + 1
+        size += out.regimes[s] * total / known
         squares += out.regimes[s] * (total / known) ** 2
-    out.p_change, out.level = 1 - out.regimes[settled - 1] if settled else math.nan, level
-    out.level_sd = math.sqrt(abs(squares - level * level))
+    out.size[0], out.size_sd[0] = size, math.sqrt(abs(squares - size * size))
+    if c.differenced:
+        out.signal[0] = math.sqrt(state.recent / state.usual)
+    elif settled:
+        out.signal[0] = 1 - out.regimes[settled - 1]
 
 
 @kernel
@@ -133,6 +154,8 @@ def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
     """
     k, pairs, partial = len(work.regimes), work.before, work.path_means
     for j in range(len(work.y)):
+        if math.isnan(work.means[j, 0] + work.sds[j, 0]):
+            continue
         copy_vector(state.pairs, pairs)
         fill(partial, 0.0)
         mean = square = 0.0
