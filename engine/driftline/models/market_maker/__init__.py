@@ -11,6 +11,7 @@ variance that each order and each silence implies. At the end of a horizon a new
 """
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from driftline.models.market_maker.step import (
     after_news,
     after_order,
     after_silence,
+    learn_rate,
+    rates,
     step,
 )
 from driftline.settings import setting
@@ -128,8 +131,8 @@ class MarketMaker(Model):
     def fitting(self, readings: Readings) -> Fitting:
         volatility = min(math.sqrt(change_variance(np.log(readings["public_value"]))), 0.5)
         rate = max(float(np.mean(np.abs(readings["side"]) > 0)) / 2, 1e-6)
-        rates = [Free("uninformed_rate", rate), Free("informed_rate", INFORMED_RATIO * rate)]
-        return Fitting([Free("volatility", volatility), *rates, Free("insider_noise", when="asked")])
+        orders = [Free("uninformed_rate", rate), Free("informed_rate", INFORMED_RATIO * rate)]
+        return Fitting([Free("volatility", volatility), *orders, Free("insider_noise", when="asked")])
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """At most one order a step. Insiders trade against the filter's own value, so it runs here too."""
@@ -148,18 +151,23 @@ class MarketMaker(Model):
             rest = rng.normal(0, math.sqrt((self.reveal_every - len(moves)) / rho))
             secrets[start : start + length] = rest + np.append(moves[::-1].cumsum()[::-1], 0)
         mean = variance = 0.0
+        c, maker = SimpleNamespace(**self._constants()), SimpleNamespace(quiet=0.0)
+        maker.waits = SimpleNamespace(squares=0.0, dof=0.0)
         rows = np.column_stack([lefts, news, secrets, rng.random(steps)]).tolist()
         for t, (left, change, secret, draw) in enumerate(rows):
+            maker.quiet += t % length > 0
+            its_eta, its_alpha = rates(c, maker)
             if t % length:
                 mean, variance, _ = after_news(mean, variance, change, 1.0, left + 1, rho)
-                mean, variance, _ = after_silence(mean, variance, alpha, sigma * rho)
+                mean, variance, _ = after_silence(mean, variance, its_alpha, sigma * rho)
             else:
                 mean, variance = 0.0, left / rho
             gap = alpha * (secret - mean - sigma * rho * variance / 2)
             buys, both = eta + max(gap, 0), 2 * eta + abs(gap)
             if draw < both:
                 sides[t] = side = 1.0 if draw * max(both, 1) < buys else -1.0
-                mean, variance, _ = after_order(mean, variance, side, eta, alpha, sigma * rho)
+                mean, variance, log_rate = after_order(mean, variance, side, its_eta, its_alpha, sigma * rho)
+                learn_rate(maker, its_eta / math.exp(log_rate))
         public = 100 * np.exp(sigma * news.cumsum())
         insiders = public * np.exp(sigma * rho * secrets + (1 - rho) * sigma**2 * lefts / 2)
         return Simulation({"public_value": public, "side": sides}, {"value": insiders})

@@ -13,6 +13,7 @@ LARGEST_NEWS = 5.0  # deviations; beyond this a move of the public value is one 
 MOST_SUBSTEPS = 32
 FIRST_ORDERS, ORDER_MEMORY = 20, 500  # uninformed orders
 USUAL_RATE, INFORMED_RATIO = 0.05, 0.8  # Lee's η in a thousandth of the horizon, and his α·σ√T/η
+DOUBTED_ORDERS = 1.5
 BAD_SIDE = 1
 
 # Each `after_` function returns U's new mean and variance, and a log density. `unit` is ∂ln I/∂U.
@@ -69,7 +70,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     unit = c.rho * min(sigma, 10 / math.sqrt(c.horizon)) if sigma > 0 else 0.0
     opens = state.waited >= state.left or state.anchor == 0
     state.quiet += tick.dt if seen and not opens else 0.0
-    mean, variance, (eta, alpha) = state.mean, state.variance, _rates(c, state)
+    mean, variance, (eta, alpha) = state.mean, state.variance, rates(c, state)
     if opens:
         mean, variance, seen = 0.0, c.horizon / c.rho, abs(side) > 0
         state.left, state.anchor, state.waited = c.horizon, state.public, 0.0
@@ -90,7 +91,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if abs(side) > 0:
         mean, variance, rate = after_order(mean, variance, side, eta, alpha, unit)
         loglik += rate
-        _learn_rate(state, eta / math.exp(rate))
+        learn_rate(state, eta / math.exp(rate))
     state.mean, state.variance = mean, variance
     if state.public > 0:
         out.value = state.public
@@ -101,16 +102,18 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
 
 
 @kernel
-def _rates(c: Record, state: Record) -> tuple[float, float]:
+def rates(c: Record, state: Record) -> tuple[float, float]:
     """η, and α for each unit of U. The silence so far counts, or a lull after a burst would say too much."""
     time = state.waits.squares + state.quiet
-    eta = c.eta or (max(state.waits.dof, 2 * USUAL_RATE) / (2 * time) if time > 1e-9 else USUAL_RATE)
+    # A rate that is too high makes each silence say too much, so one from few orders errs low.
+    orders = state.waits.dof**2 / (state.waits.dof + DOUBTED_ORDERS)
+    eta = c.eta or (max(orders, 2 * USUAL_RATE) / (2 * time) if time > 1e-9 else USUAL_RATE)
     informed = INFORMED_RATIO * eta if math.isnan(c.informed_rate) else c.informed_rate
     return eta, informed * c.rho / math.sqrt(c.horizon)
 
 
 @kernel
-def _learn_rate(state: Record, uninformed: float) -> None:
+def learn_rate(state: Record, uninformed: float) -> None:
     """On-line EM: an order counts by the probability that it was uninformed."""
     usual = scale.variance(state.waits) / uninformed if state.waits.dof > FIRST_ORDERS else math.nan
     scale.learn(state.waits, state.quiet / uninformed, usual, uninformed, ORDER_MEMORY)
@@ -128,7 +131,7 @@ def _learn_volatility(state: Record, square: float) -> None:
 
 @kernel
 def _quote(c: Record, state: Record, sigma: float, out: Record) -> None:
-    sd, (eta, alpha) = math.sqrt(state.variance), _rates(c, state)
+    sd, (eta, alpha) = math.sqrt(state.variance), rates(c, state)
     doubt = sigma * c.rho * sd  # the deviation of ln I
     out.final_sd = math.sqrt(doubt * doubt + (1 - c.rho) * sigma * sigma * state.left)
     out.value *= math.exp(sigma * c.rho * state.mean + out.final_sd**2 / 2)
