@@ -52,6 +52,12 @@ def test_filter_mistakes_are_one_clear_line(table, arguments, status, words):
     assert words in line
 
 
+def test_row_numbers_given_as_times_get_a_warning():
+    rows = "time,inflation\n" + "".join(f"{t},2\n" for t in range(20))
+    assert "within one `step` of 1q" in driftline("filter", "inflation", "-", input=rows).stderr
+    assert "warning" not in driftline("filter", "inflation", "-", "--set", "step=1s", input=rows).stderr
+
+
 def test_filter_will_not_write_over_its_input(tmp_path):
     (path := tmp_path / "x.jsonl").write_text('{"value": 1}\n')
     assert "would lose data" in driftline("filter", "level", path, "-o", path, status=2).stderr

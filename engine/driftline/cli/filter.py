@@ -105,6 +105,7 @@ def filter_file(
     rejections.summarise()
     if not summary.observations:
         raise InputError(f"no row of {source.name} could be used")
+    summary.warn_of_short_span()
     if for_a_person:
         summary.show()
     if picture:

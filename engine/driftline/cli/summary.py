@@ -1,5 +1,7 @@
 """What `driftline filter` shows on a terminal."""
 
+import math
+import sys
 from collections import deque
 from dataclasses import replace
 from typing import Any
@@ -8,12 +10,16 @@ import numpy as np
 from rich import box
 from rich.table import Table
 
+from driftline.cli.reference import written
 from driftline.cli.terminal import console, printable
 from driftline.declare import Model
+from driftline.declare.stepping import NO_TIME
 from driftline.runtime.pipeline import Results
+from driftline.settings import microseconds
 
 SHOWN_KEYS = 20
 SHOWN_ALERTS = 10
+MANY_READINGS = 10  # for each key
 
 
 def alert_line(alert: dict[str, Any]) -> str:
@@ -24,7 +30,7 @@ class Summary:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.observations = self._keys = self._raised = self._scored = 0
-        self._loglik = 0.0
+        self._loglik, self._earliest, self._last = 0.0, math.inf, -math.inf
         self._latest: dict[str, dict[str, Any]] = {}
         self._alerts = deque[dict[str, Any]](maxlen=SHOWN_ALERTS)
 
@@ -34,6 +40,9 @@ class Summary:
         self._keys += int(np.count_nonzero(estimates.steps == 0))
         self._scored += int(np.isfinite(loglik).sum())
         self._loglik += float(np.nansum(loglik))
+        if len(timed := estimates.times[estimates.times != NO_TIME]):
+            self._earliest = min(self._earliest, int(timed.min()))
+            self._last = max(self._last, int(timed.max()))
         raised = [alert for alert in results.alerts if alert["state"] == "raised"]
         self._raised += len(raised)
         self._alerts += raised
@@ -42,6 +51,13 @@ class Summary:
         for row in replace(estimates, keys=[estimates.keys[i] for i in last], **columns).rows():
             if row["key"] in self._latest or len(self._latest) < SHOWN_KEYS:
                 self._latest[row["key"]] = row
+
+    def warn_of_short_span(self) -> None:
+        """Row numbers in a time column are read as seconds, and a model of quarters then never moves."""
+        step, many = self._model.step, self.observations >= MANY_READINGS * self._keys
+        if step and many and 0 <= self._last - self._earliest < microseconds(step):
+            why = f"all the times fall within one `step` of {written(step)}"
+            print(f"warning: {why}; give true times, none, or a shorter step", file=sys.stderr)
 
     def show(self) -> None:
         out = console()
