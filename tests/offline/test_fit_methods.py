@@ -107,3 +107,13 @@ def test_r_hat_sees_chains_that_differ_drift_or_stick():
         0 * chains + last,
     ):
         assert diagnostics.split_r_hat(spoiled) > 1.05
+
+
+def test_the_surface_search_sees_past_small_steps_in_a_likelihood():
+    def stepped(points):
+        ripple = 2 * np.sign(np.sin(97 * points[:, 0] + 61 * points[:, 1]))
+        return ripple - 50 * np.sum((points - [1.0, -0.5]) ** 2, axis=1)
+
+    peak = surface.maximise(stepped, np.zeros(2), None, np.random.default_rng(0), lambda *_: None)
+    assert peak.converged and peak.point == pytest.approx([1.0, -0.5], abs=0.1)
+    assert np.diag(peak.information) == pytest.approx([100, 100], rel=0.3)

@@ -22,6 +22,8 @@ STRIDES = np.array([0.25, 0.5, 1, 2, 4, 8])
 LONGEST_MOVE = 1.0  # a bolder one can strand the search on a plateau
 LEAPS = np.array([-12, -7, -3, 3, 7, 12])
 REPEATS = 8
+ROUGH_REACH = 0.1
+ROUGH_MARGIN = 2  # steps do not average out as noise does, so the ellipsoid must span many
 
 
 class Quadratic(NamedTuple):
@@ -42,6 +44,8 @@ def maximise(
         progress("Searching", 1 - (1 - calm / CALM_ROUNDS) * 0.85**number)
         here = objective(np.tile(point, (REPEATS, 1)))
         latest = float(np.var(here[np.isfinite(here)], ddof=1)) if np.isfinite(here).sum() > 1 else 1.0
+        if np.isfinite(here[0]) and (here == here[0]).all():
+            latest = ROUGH_MARGIN**2 * _roughness(objective, point)
         variance = (variance + latest) / 2 if calm else latest
         noise = math.sqrt(variance)
         wanted = max(1.5 * noise, 0.3)  # curvature
@@ -78,6 +82,18 @@ def maximise(
         lambda each: _averaged(objective, each, floor), point, 0.1 + noise / 4
     )
     return Peak(point, information[np.ix_(inner, inner)], inner, idle, calm == CALM_ROUNDS)
+
+
+def _roughness(objective: Objective, point: Array) -> float:
+    """The variance about a short stretch of parabola, where there are no random numbers.
+
+    A filter that sets outliers aside has small steps in its likelihood, which act as noise does.
+    """
+    offsets = ROUGH_REACH * np.linspace(-1, 1, REPEATS + 2)
+    values = objective(point + offsets[:, None] / math.sqrt(len(point)))
+    if not np.isfinite(values).all():
+        return 0.0
+    return float(np.var(values - np.polynomial.Polynomial.fit(offsets, values, 2)(offsets), ddof=3))
 
 
 def _sphere(size: int, rng: np.random.Generator) -> Array:
