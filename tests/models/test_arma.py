@@ -4,7 +4,7 @@ import statsmodels.api as sm
 
 from driftline import ConfigError, Filter, fit
 from driftline.models.arma import Arma
-from support.peers import assert_recovered, raised
+from support.results import assert_recovered, raised
 
 TRUTH = {"ar": [0.9, -0.3], "ma": [0.4], "mean": 5.0, "shock_sd": 2.0}
 

@@ -4,7 +4,8 @@ from scipy import stats
 
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
-from support.dense import assert_moments, assert_recovered, bell, forward_backward, raised
+from support.dense import assert_moments, bell, forward_backward
+from support.results import assert_recovered, raised
 
 NAME, SERIES = "factor_volatility", ["price_1", "price_2", "price_3"]
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])

@@ -4,7 +4,8 @@ from scipy import stats
 
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
-from support.dense import assert_moments, assert_recovered, days, forward_backward, raised
+from support.dense import assert_moments, days, forward_backward
+from support.results import assert_recovered, raised
 
 NAME = "fong_vasicek"
 KNOWN = {

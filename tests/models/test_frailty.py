@@ -4,7 +4,8 @@ from scipy import stats
 
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
-from support.dense import assert_moments, assert_recovered, bell, days, forward_backward, raised
+from support.dense import assert_moments, bell, days, forward_backward
+from support.results import assert_recovered, raised
 
 NAME, STRESS = "frailty", {"covariates": ["stress"], "coefficients": [0.4]}
 KNOWN = STRESS | {"base_rate": 0.004, "persistence": 0.8, "spread": 0.7}

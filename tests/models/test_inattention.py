@@ -4,7 +4,7 @@ from scipy import linalg
 
 from driftline import ConfigError, Filter, fit
 from driftline.models.inattention import Inattention
-from support.peers import assert_recovered, raised
+from support.results import assert_recovered, raised
 
 
 def simulated(steps, **parameters):

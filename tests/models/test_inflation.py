@@ -4,7 +4,8 @@ import pytest
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models.inflation import CYCLE, GAP, Inflation
 from support.examples import outputs_of, rows_of
-from support.peers import assert_recovered, raised, smoothed_by_statsmodels
+from support.peers import smoothed_by_statsmodels
+from support.results import assert_recovered, raised
 
 
 def simulated(steps, seed=0, **parameters):

@@ -8,7 +8,8 @@ from driftline import Filter, fit, smooth
 from driftline.families import logistic
 from driftline.filters import lattice
 from driftline.models.logistic_volatility import LogisticVolatility
-from support.dense import assert_moments, assert_recovered, bell, days, forward_backward, raised
+from support.dense import assert_moments, bell, days, forward_backward
+from support.results import assert_recovered, raised
 
 NAME = "logistic_volatility"
 LEE = {

@@ -4,7 +4,7 @@ from scipy import stats
 
 from driftline import Filter, fit
 from driftline.models.market_maker import MarketMaker
-from support.dense import assert_recovered, raised
+from support.results import assert_recovered, raised
 from support.ticks import seconds
 
 NAME = "market_maker"

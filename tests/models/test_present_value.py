@@ -3,7 +3,8 @@ import pytest
 
 from driftline import Filter, fit
 from driftline.models.present_value import CASH_NEWS, DISCOUNT_NEWS, DIVIDEND, GROWTH, RETURN, PresentValue
-from support.peers import assert_recovered, raised, smoothed_by_statsmodels
+from support.peers import smoothed_by_statsmodels
+from support.results import assert_recovered, raised
 
 RHO = 0.9685
 KAPPA = -np.log(RHO) - (1 - RHO) * np.log(1 / RHO - 1)

@@ -9,8 +9,8 @@ from driftline import Filter, fit
 from driftline.errors import ConfigError
 from driftline.models.realized_volatility import RealizedVolatility
 from models import test_every_model as contract
-from support.dense import assert_recovered, raised
 from support.examples import outputs_of, rows_of, simulated_table
+from support.results import assert_recovered, raised
 from support.ticks import seconds
 
 NAME = "realized_volatility"

@@ -6,7 +6,7 @@ from driftline.filters import harmonic
 from driftline.models.seasonal import Seasonal, timing
 from driftline.runtime.parameter_file import ParameterFile, load_model
 from support.examples import outputs_of
-from support.peers import assert_recovered, raised
+from support.results import assert_recovered, raised
 
 DAY, WEEK = 24, 168
 T = np.arange(8 * WEEK)

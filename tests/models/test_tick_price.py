@@ -7,7 +7,7 @@ from scipy import stats
 from driftline import Filter, fit
 from driftline.errors import ConfigError
 from driftline.models.tick_price import TickPrice
-from support.dense import assert_recovered, raised
+from support.results import assert_recovered, raised
 from support.ticks import CENTS, EIGHTHS, chance_of, grid_filter, seconds, trades
 
 NAME = "tick_price"

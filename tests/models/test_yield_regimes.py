@@ -10,7 +10,7 @@ from driftline import ConfigError, Filter, fit
 from driftline.filters import hamilton
 from driftline.learning import chain_sums
 from driftline.models.yield_regimes import YieldRegimes, em, pair_chain
-from support.dense import raised
+from support.results import raised
 
 CHAIN = np.array([[0.95, 0.05], [0.6, 0.4], [0.3, 0.7], [0.1, 0.9]])
 # Two maturities of Table 9.1 in Xi and Mamon (2013).

@@ -38,14 +38,3 @@ def assert_moments(result, name, masses, values, tolerance):
 
 def days(offsets):
     return np.datetime64("2020-01-01", "us") + (np.asarray(offsets) * 86_400e6).astype("m8[us]")
-
-
-def raised(result, kind):
-    """The steps at which an alert was raised, for a series with no times."""
-    return [alert["time"] for alert in result.alerts if (alert["type"], alert["state"]) == (kind, "raised")]
-
-
-def assert_recovered(found, truth):
-    assert found.converged
-    for name, value in truth.items():
-        assert abs(found.estimates[name] - value) < 3 * found.standard_errors[name] < abs(value), name

@@ -1,4 +1,4 @@
-"""statsmodels' Kalman filter, and ways to compare ours with it."""
+"""statsmodels' Kalman filter, as an oracle."""
 
 import numpy as np
 import statsmodels.api as sm
@@ -16,14 +16,3 @@ def smoothed_by_statsmodels(y, diffuse=0, **matrices):
     start.set((diffuse, n), "stationary")
     peer.ssm.initialization = start
     return peer.ssm.smooth()
-
-
-def raised(result, kind):
-    """The steps at which alerts of this type were raised, for readings without times."""
-    return [alert["time"] for alert in result.alerts if (alert["type"], alert["state"]) == (kind, "raised")]
-
-
-def assert_recovered(found, truth):
-    assert found.converged
-    for name, value in truth.items():
-        assert abs(found.estimates[name] - value) < 3 * found.standard_errors[name] < abs(value), name

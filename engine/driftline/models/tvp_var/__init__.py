@@ -28,6 +28,7 @@ from driftline.declare import (
     Simulation,
 )
 from driftline.declare.matrices import Vector, as_vector
+from driftline.declare.model import SEED
 from driftline.declare.names import Names, check_names
 from driftline.filters import particle, regressions
 from driftline.learning.moments import MOMENTS
@@ -74,7 +75,7 @@ class TvpVar(Model):
         None, "The size of each variable's shocks at the start. Unset: judged from its first six changes."
     )
     particles: int = setting(64, "Particles per variable.", ge=16, le=4096, multiple_of=4)
-    seed: int = setting(0, "With the key, this fixes all random numbers.")
+    seed: int = SEED
 
     @model_validator(mode="after")
     def _check(self) -> Self:
