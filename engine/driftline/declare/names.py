@@ -10,12 +10,12 @@ from driftline.declare.matrices import LARGEST_DIMENSION, listed
 RESERVED = ("key", "time", "driftline")
 
 
-def _split(value: object) -> list[object]:
+def comma_list(value: object) -> list[object]:
     """A list, or text with commas."""
     return [name.strip() for name in value.split(",")] if isinstance(value, str) else listed(value)
 
 
-Names = Annotated[list[str], BeforeValidator(_split), Field(max_length=LARGEST_DIMENSION)]
+Names = Annotated[list[str], BeforeValidator(comma_list), Field(max_length=LARGEST_DIMENSION)]
 
 
 def check_names(setting: str, columns: Sequence[str]) -> None:

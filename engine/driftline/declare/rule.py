@@ -67,3 +67,6 @@ class Rule(Settings):
             if self.clear is not None and isinstance(moved, int | float) and moved * self.threshold > 0:
                 kept["clear"] = self.clear * moved / self.threshold
         return Rule.parse(kept | dict(changes), where)
+
+
+OUTLIER = Rule(output="surprise", above=4, clear=3, message="Outlier")

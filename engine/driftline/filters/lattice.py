@@ -8,7 +8,6 @@ spacing beyond each end stands a mirror, so no mass is lost.
 """
 
 import math
-from itertools import accumulate
 
 import numpy as np
 
@@ -33,11 +32,6 @@ def nodes(spacing: float) -> Array:
 def normal_masses(values: Array, variance: float) -> Array:
     heights = np.exp(-(values**2) / (2 * variance))
     return np.asarray(heights / heights.sum())
-
-
-def autoregression(persistence: float, moves: Array) -> Array:
-    """For simulators: x[0] = moves[0], and x[t] = persistence·x[t − 1] + moves[t]."""
-    return np.fromiter(accumulate(moves.tolist(), lambda x, move: persistence * x + move), float)
 
 
 @kernel

@@ -65,3 +65,10 @@ class System:
 def is_stationary(coefficients: ArrayLike) -> bool:
     """Whether x' = c₁·x + c₂·(the x before) + … dies away."""
     return bool(np.all(np.abs(np.roots([1, *-np.asarray(coefficients)])) < 1 - 1e-9))
+
+
+def autoregression(persistence: float, moves: Array) -> Array:
+    """For simulators, along the first axis: x[0] = moves[0], and x[t] = persistence·x[t − 1] + moves[t]."""
+    from scipy.signal import lfilter
+
+    return np.asarray(lfilter([1], [1, -persistence], moves, axis=0))

@@ -16,9 +16,8 @@ from driftline.numerics.matrices import dot, fill
 NUDGE = 1e-4
 LARGEST_SCORE = 8.0
 WIDEST = 0.5  # variance of a parameter
-RECENT = (
-    0.15  # memory is at most this share of the steps so far, since early scores come from poor parameters
-)
+# Memory is at most this share of the steps so far, since early scores come from poor parameters.
+RECENT = 0.15
 
 
 def record(size: int) -> np.dtype:

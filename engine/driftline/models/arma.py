@@ -31,6 +31,7 @@ from driftline.declare import (
     setting,
 )
 from driftline.declare.matrices import Vector
+from driftline.declare.rule import OUTLIER
 from driftline.families import preset
 from driftline.families.preset import SCORES, with_sd
 from driftline.filters.system import Readout, System, is_stationary
@@ -100,7 +101,7 @@ class Arma(Model):
         return [Panel("Value", ["value"], ["filled"], {"forecast": self.horizon})]
 
     def alerts(self) -> dict[str, Rule]:
-        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+        return {"outlier": OUTLIER}
 
     def _system(self, ar: list[float], ma: list[float]) -> System:
         """With a mean of 0."""

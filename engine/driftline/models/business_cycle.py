@@ -32,6 +32,7 @@ from driftline.declare import (
 )
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
+from driftline.declare.rule import OUTLIER
 from driftline.families import regimes
 from driftline.filters import switching
 from driftline.learning import moments
@@ -113,7 +114,7 @@ class BusinessCycle(Model):
             "recession": Rule(
                 output="p_recession", above=0.6, clear=0.25, message="Recession", include=("factor",)
             ),
-            "outlier": Rule(output="surprise", above=4, clear=3, message="Outlier"),
+            "outlier": OUTLIER,
         }
 
     def warmup(self) -> int:

@@ -28,6 +28,7 @@ from driftline.declare import (
 from driftline.declare.chart import Panel
 from driftline.declare.clock import CLOCK, START, whole_steps
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
+from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother, chain_smoother
 from driftline.filters import hamilton
 from driftline.filters.switching import stationary
@@ -82,7 +83,7 @@ class HiddenMarkov(Model):
         return [Panel("Level", ["value"], ["level"], {"forecast": 1}), Panel("Regime", probabilities=regimes)]
 
     def alerts(self) -> dict[str, Rule]:
-        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+        return {"outlier": OUTLIER}
 
     def warmup(self) -> int:
         return 0

@@ -33,6 +33,7 @@ from driftline.declare import (
     setting,
 )
 from driftline.declare.matrices import Vector
+from driftline.declare.rule import OUTLIER
 from driftline.families import preset
 from driftline.families.preset import SCORES, Preset, with_sd
 from driftline.filters.system import Readout, System, is_stationary
@@ -97,7 +98,7 @@ class Inflation(Preset):
 
     def alerts(self) -> dict[str, Rule]:
         return {
-            "outlier": Rule(output="surprise", above=4, clear=3, message="Outlier"),
+            "outlier": OUTLIER,
             "high_trend": Rule(output="trend", above=5, clear=4, min_duration=2, message="High trend"),
             "deflation": Rule(output="trend", below=0, clear=1, min_duration=2, message="Trend deflation"),
         }

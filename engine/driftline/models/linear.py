@@ -17,6 +17,7 @@ from driftline.declare.chart import Panel, state_panels
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
+from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother, kalman_smoother
 from driftline.filters import continuous, gains, gaussian_paths, kalman, rts
 from driftline.filters.system import System
@@ -107,7 +108,7 @@ class Linear(Model):
         return state_panels(self.input_columns, len(self.transition), forecasts, self.horizon, observation)
 
     def alerts(self) -> dict[str, Rule]:
-        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+        return {"outlier": OUTLIER}
 
     def warmup(self) -> int:
         return max(10, 2 * len(self.transition))

@@ -31,6 +31,7 @@ from driftline.declare.smoothing import Smoother, Trace
 from driftline.families import hidden_scale, logistic
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
+from driftline.filters.system import autoregression
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import copy_vector, dot
 from driftline.settings import setting
@@ -139,7 +140,7 @@ class LogisticVolatility(Model):
         moves[0] *= math.sqrt(logistic.start_variance(self.persistence))
         rho = self.rho or 0.0
         moves[1:] = rho * shocks[:-1] + math.sqrt(1 - rho**2) * moves[1:]
-        factor = lattice.autoregression(self.persistence, moves)
+        factor = autoregression(self.persistence, moves)
         volatility = (self.floor_volatility or logistic.USUAL_FLOOR) * self._deviations(factor)
         return Simulation({"price": 100 * np.exp(np.cumsum(volatility * shocks))}, {"volatility": volatility})
 

@@ -16,6 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, setting
+from driftline.declare.rule import OUTLIER
 from driftline.families.preset import SCORES, Preset, with_sd
 from driftline.filters.system import Readout, System
 from driftline.settings import PositiveDuration
@@ -74,7 +75,7 @@ class PresentValue(Preset):
 
     def alerts(self) -> dict[str, Rule]:
         return {
-            "outlier": Rule(output="surprise", above=4, clear=3, message="Outlier"),
+            "outlier": OUTLIER,
             "expensive": Rule(
                 output="return_part", above=0.5, clear=0.3, message="Low returns are priced in"
             ),

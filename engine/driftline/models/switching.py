@@ -19,6 +19,7 @@ from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
 from driftline.declare.model import SEED
+from driftline.declare.rule import OUTLIER
 from driftline.families.regimes import chain_constants, extend, mixture_layout, score, start, workspace
 from driftline.filters import kalman, switching
 from driftline.numerics.jit import Array, Record, kernel
@@ -151,7 +152,7 @@ class Switching(Model, Regime):
         return [*panels, Panel("Regime", probabilities=regimes)]
 
     def alerts(self) -> dict[str, Rule]:
-        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+        return {"outlier": OUTLIER}
 
     def kernel(self) -> Kernel:
         n, m = self._sizes()

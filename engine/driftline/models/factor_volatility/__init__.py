@@ -32,6 +32,7 @@ from driftline.declare.smoothing import Smoother, Trace
 from driftline.families import logistic
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
+from driftline.filters.system import autoregression
 from driftline.models.factor_volatility.step import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -184,7 +185,7 @@ class FactorVolatility(Model):
         moves = rng.standard_normal(steps)
         moves[0] *= math.sqrt(logistic.start_variance(self.persistence))
         floors = self._each("floor_volatility") if self.floor_volatility else np.array([logistic.USUAL_FLOOR])
-        volatility = floors[:, None] * self._deviations(lattice.autoregression(self.persistence, moves))
+        volatility = floors[:, None] * self._deviations(autoregression(self.persistence, moves))
         shocks = np.linalg.cholesky(self._correlation(USUAL_CORRELATION)) @ rng.standard_normal(
             volatility.shape
         )

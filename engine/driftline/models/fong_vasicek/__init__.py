@@ -31,6 +31,7 @@ from driftline.declare import (
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families.lattice_smoothing import lattice_smoother
 from driftline.filters import lattice
+from driftline.filters.system import autoregression
 from driftline.models.fong_vasicek.step import LARGEST_RATE, TOO_LARGE, rate_move, root_move, step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -165,7 +166,7 @@ class FongVasicek(Model):
         volatility = (self.long_run_volatility or 0.05) * np.sqrt(variances)
         decay, growth = rate_move(self.reversion, 1.0)
         level = 5.0 if self.long_run_rate is None else self.long_run_rate
-        rate = level + lattice.autoregression(decay, rng.normal(0, volatility * math.sqrt(growth)))
+        rate = level + autoregression(decay, rng.normal(0, volatility * math.sqrt(growth)))
         if self.tick_size:
             rate = self.tick_size * np.round(rate / self.tick_size)
         return Simulation({"rate": rate}, {"volatility": volatility})

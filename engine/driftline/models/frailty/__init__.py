@@ -32,6 +32,7 @@ from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters import lattice
+from driftline.filters.system import autoregression
 from driftline.models.frailty.step import (
     BAD_COVARIATES,
     BAD_DEFAULTS,
@@ -217,7 +218,7 @@ class Frailty(Model):
         def wander(persistence: float) -> Array:
             moves = rng.standard_normal(steps)
             moves[1:] *= math.sqrt(1 - persistence**2)
-            return lattice.autoregression(persistence, moves)
+            return autoregression(persistence, moves)
 
         covariates = {name: wander(0.8) for name in self.covariates}
         effect = sum(b * x for b, x in zip(self._coefficients(), covariates.values(), strict=True))

@@ -40,6 +40,7 @@ from driftline.families.yields import (
     landmarks,
 )
 from driftline.filters.switching import stationary
+from driftline.filters.system import autoregression
 from driftline.models.nelson_siegel.step import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -190,12 +191,10 @@ class NelsonSiegel(Model):
         return Fitting(free + [Free("chain", kind="probabilities")] * (self.regimes - 1))
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        from scipy.signal import lfilter
-
         system = self._system()
         factors, h = simulate_states(self._chain(), system, USUAL_CURVE, steps, rng), system["h"][0]
         noise = rng.normal(0, self.noise_sd or FIRST_NOISE / 2, (steps, len(h)))
         explained = noise @ h @ np.linalg.pinv(h)
-        misfit = explained + lfilter([1], [1, -self.misfit_persistence], noise - explained, axis=0)
+        misfit = explained + autoregression(self.misfit_persistence, noise - explained)
         yields = dict(zip(self.input_columns, (factors @ h.T + misfit).T, strict=True))
         return Simulation(yields, dict(zip(FACTORS, factors.T, strict=True)))

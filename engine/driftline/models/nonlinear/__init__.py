@@ -27,6 +27,7 @@ from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import CLOCK
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
 from driftline.declare.model import SEED
+from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother
 from driftline.errors import ConfigError
 from driftline.filters import gaussian, grid, guided, implicit, particle
@@ -146,7 +147,7 @@ class Nonlinear(Model):
         return state_panels(self.input_columns, len(self.initial_mean), self._per_reading("expected{}"), 0)
 
     def alerts(self) -> dict[str, Rule]:
-        return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier")}
+        return {"outlier": OUTLIER}
 
     def fitting(self, readings: Readings) -> Fitting | None:
         free = [Free(f"parameters.{name}", when="always") for name in self.parameters]

@@ -28,9 +28,11 @@ from driftline.declare import (
     Simulation,
     setting,
 )
-from driftline.declare.matrices import listed, numbered
+from driftline.declare.matrices import numbered
+from driftline.declare.names import comma_list
 from driftline.families.preset import with_sd
 from driftline.filters import harmonic
+from driftline.filters.system import autoregression
 from driftline.learning import scale
 from driftline.models.seasonal import timing
 from driftline.models.seasonal.judging import CLEAR, EARLY_BINS, GATE, WILD
@@ -51,13 +53,9 @@ def _span(value: object) -> object:
     return parse_duration(value)
 
 
-def _several(value: object) -> object:
-    return value.split(",") if isinstance(value, str) else listed(value)
-
-
 Span = Annotated[float | timedelta, BeforeValidator(_span)]
-Spans = Annotated[list[Span], BeforeValidator(_several), Field(min_length=1, max_length=8)]
-Counts = Annotated[list[Annotated[int, Field(ge=1, le=MOST_HARMONICS)]], BeforeValidator(_several)]
+Spans = Annotated[list[Span], BeforeValidator(comma_list), Field(min_length=1, max_length=8)]
+Counts = Annotated[list[Annotated[int, Field(ge=1, le=MOST_HARMONICS)]], BeforeValidator(comma_list)]
 
 
 class Seasonal(Model):
@@ -228,8 +226,6 @@ class Seasonal(Model):
         return Fitting([Free("memory"), Free("trend_memory"), Free("persistence", 0.5)], exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        from scipy.signal import lfilter
-
         periods = [each / (SIMULATED_SPACING if self._learns_step() else 1) for each in self._periods()]
         (frequencies, _, orders), longest = self._waves(periods), max(periods)
         prior, q = np.zeros((2, harmonic.WAVES + 2 * len(frequencies)))
@@ -242,5 +238,5 @@ class Seasonal(Model):
         trend = 100 + walks[:, harmonic.TREND] + walks[:, harmonic.SLOPE].cumsum()
         cosines, sines = walks[:, harmonic.WAVES :: 2], walks[:, harmonic.WAVES + 1 :: 2]
         seasonal = (cosines * np.cos(angles) + sines * np.sin(angles)).sum(axis=1)
-        noise = lfilter([1], [1, -phi], shocks[:, harmonic.NOISE])
+        noise = autoregression(phi, shocks[:, harmonic.NOISE])
         return Simulation({"value": trend + seasonal + noise}, {"trend": trend})
