@@ -12,7 +12,7 @@ from driftline.cli.reference import Section, describe, describe_settings, exampl
 from driftline.cli.schema import Subject, schema_text
 from driftline.declare import Rule
 from driftline.models import models_by_area
-from driftline.runtime.config import DaemonConfig, HttpConfig, PipelineConfig
+from driftline.runtime.config.plan import DaemonConfig, HttpConfig, PipelineConfig
 from driftline.service.metrics import Metrics
 from driftline_connectors.kafka.registry import RegistrySettings
 from driftline_connectors.kafka.security import SaslSettings, TlsSettings

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from driftline.models import model_names
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline_connectors.kafka.broker import missing_tools
 from support.manual import Reader, blocks, commands
 

@@ -14,21 +14,21 @@ from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError, InputError, StateError
 from driftline.formats.columns import DEFAULT_KEY
-from driftline.formats.decode import Decoder, check_input_names
-from driftline.formats.encode import Estimates
 from driftline.formats.frames import decode_table
 from driftline.formats.keys import as_array
 from driftline.formats.records import Fields, Problem, Records
+from driftline.formats.wire.decode import Decoder, check_input_names
+from driftline.formats.wire.encode import Estimates
 from driftline.models import create_model, model_class
 from driftline.numerics.jit import Array
 from driftline.offline.compare import fields_for_each, rank, score
 from driftline.offline.fitting.result import Fit
 from driftline.offline.series import split_by_key
 from driftline.offline.smooth import check_smoothable, smooth_series
-from driftline.runtime.alerts import resolve_rules
-from driftline.runtime.parameter_file import load_model
-from driftline.runtime.pipeline import KeyParameters, Pipeline
-from driftline.runtime.snapshots import Snapshots
+from driftline.runtime.alerts.alerter import resolve_rules
+from driftline.runtime.config.parameter_file import load_model
+from driftline.runtime.processing.pipeline import KeyParameters, Pipeline
+from driftline.runtime.state.snapshots import Snapshots
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -179,7 +179,7 @@ def fit(
 
     `params` are held, or are starting values. The other arguments are the flags of `driftline fit`.
     """
-    from driftline.offline.fitting.procedure import Options, fit_series  # scipy is slow to import
+    from driftline.offline.fitting.procedure import Options, fit_series
 
     model = _resolve(model, params or {})
     options = Options.parse(

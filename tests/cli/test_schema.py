@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 from driftline import ConfigError
 from driftline.cli.main import app
 from driftline.models import model_class, model_names
-from driftline.runtime.config import parse_config
+from driftline.runtime.config.plan import parse_config
 from support.tasks import Partition
 
 ROOT = Path(__file__).parents[2]

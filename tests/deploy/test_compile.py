@@ -8,7 +8,7 @@ import pytest
 
 from driftline.cli.compile import compile_kernels
 from driftline.models import model_names
-from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.processing.pipeline import Pipeline
 from support.commands import COMMAND, driftline, json_lines
 
 pytestmark = pytest.mark.xdist_group("compile")

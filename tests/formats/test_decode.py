@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from driftline.formats.decode import Decoder
 from driftline.formats.records import REASONS, Fields, Records
 from driftline.formats.times import EARLIEST, LATEST, format_time, format_times, parse_time
+from driftline.formats.wire.decode import Decoder
 from driftline.models import create_model
 
 MODEL = create_model("volatility", {})

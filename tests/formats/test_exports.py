@@ -5,11 +5,11 @@ import json
 import pytest
 
 from driftline.cli.reading import model_for
+from driftline.formats.files.tables import read_rows
+from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
-from driftline.formats.tables import read_rows
-from driftline.formats.text import TextSource
 from driftline.models import create_model
-from driftline.runtime.config import parse_config
+from driftline.runtime.config.plan import parse_config
 from support.files import decoded
 
 TIMES = ["2024-03-04T23:55:00", "2024-03-05T00:00:00", "2024-03-05T00:05:00"]

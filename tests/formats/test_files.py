@@ -14,10 +14,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from driftline import InputError
-from driftline.formats import spool
+from driftline.formats.files import spool
+from driftline.formats.files.tables import read_rows
+from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
-from driftline.formats.tables import read_rows
-from driftline.formats.text import TextSource
 from driftline.models import create_model
 from support.files import decoded
 

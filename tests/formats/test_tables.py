@@ -3,9 +3,9 @@ import gzip
 import pytest
 
 from driftline import InputError
+from driftline.formats.files.tables import read_rows
+from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields, Problem
-from driftline.formats.tables import read_rows
-from driftline.formats.text import TextSource
 from driftline.models import create_model
 
 CLEAN = "key,time,value\nå,2020-01-01,1.5\nb,2020-01-02,\n"

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from driftline.errors import InputError
-from driftline.formats import table_writers
-from driftline.formats.writers import Layout, writer_for
+from driftline.formats.writers import arrow
+from driftline.formats.writers.messages import Layout, writer_for
 
 LAYOUT = Layout(["key", "time", "x", "since"], times=["time", "since"])
 NOON = "2024-03-01T12:00:00Z"
@@ -43,7 +43,7 @@ def test_a_formula_stays_text_in_csv_and_a_negative_number_a_number(key):
 
 
 def test_parquet_streams_and_types_a_column_that_starts_unknown(monkeypatch):
-    monkeypatch.setattr(table_writers, "GROUP_ROWS", 1)
+    monkeypatch.setattr(arrow, "GROUP_ROWS", 1)
     rows = written("parquet", [{"key": "a", "time": NOON}], [{"key": "a", "time": NOON, "since": NOON}])
     assert [row["since"] for row in rows] == [None, datetime(2024, 3, 1, 12, tzinfo=UTC)]
     writer_for(file := io.BytesIO(), "parquet", LAYOUT).write([{"key": "streamed", "time": 0}])
@@ -53,7 +53,7 @@ def test_parquet_streams_and_types_a_column_that_starts_unknown(monkeypatch):
 def test_parquet_never_reads_a_step_as_a_time(monkeypatch):
     timed, counted = [{"key": "a", "time": NOON}], [{"key": "b", "time": 2024}]
     assert [row["time"] for row in written("parquet", timed, counted)] == [NOON, "2024"]
-    monkeypatch.setattr(table_writers, "GROUP_ROWS", 1)
+    monkeypatch.setattr(arrow, "GROUP_ROWS", 1)
     for batches in ((timed, counted), (counted, timed)):
         with pytest.raises(InputError, match="only some rows have a time"):
             written("parquet", *batches)

@@ -12,7 +12,7 @@ import numpy as np
 
 from driftline import Filter
 from driftline.models import model_class
-from driftline.runtime.snapshots import FORMAT_VERSION
+from driftline.runtime.state.snapshots import FORMAT_VERSION
 from driftline_connectors.local.store import STORE_VERSION
 from support.commands import driftline
 from support.examples import EXAMPLES

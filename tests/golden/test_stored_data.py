@@ -6,7 +6,7 @@ import msgpack
 import pytest
 
 from driftline import Filter
-from driftline.runtime.snapshots import FORMAT_VERSION
+from driftline.runtime.state.snapshots import FORMAT_VERSION
 from golden.make import HERE, STORE_CONFIG, STORE_FEED, STORE_ROWS
 from support.commands import driftline, json_lines
 from support.examples import EXAMPLES

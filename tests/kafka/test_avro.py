@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from driftline import ConfigError
-from driftline.runtime.config import parse_config
+from driftline.runtime.config.plan import parse_config
 from driftline_connectors.kafka import avro
 from driftline_connectors.kafka.avro_output import AvroWriter
 from driftline_connectors.kafka.intake import Intake

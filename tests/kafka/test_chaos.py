@@ -12,13 +12,13 @@ import msgpack
 import pytest
 from confluent_kafka import Producer
 
-from chaos.cluster import create_topics
-from chaos.faults import FULL, QUICK, schedule
-from chaos.fleet import DrillError, Fleet
-from chaos.pipelines import PARTITIONS
-from chaos.reader import read_topic
-from chaos.verify import compare
 from driftline_connectors.kafka.broker import missing_tools
+from scripts.fault_drill.cluster import create_topics
+from scripts.fault_drill.faults import FULL, QUICK, schedule
+from scripts.fault_drill.fleet import DrillError, Fleet
+from scripts.fault_drill.pipelines import PARTITIONS
+from scripts.fault_drill.reader import read_topic
+from scripts.fault_drill.verify import compare
 from support.commands import wait_for
 
 A, B, C = ({"key": "k", "time": time, "level": 0.1} for time in range(3))
@@ -27,7 +27,7 @@ A, B, C = ({"key": "k", "time": time, "level": 0.1} for time in range(3))
 def test_the_quick_drill_loses_nothing(request):
     if missing_tools():
         request.getfixturevalue("broker")  # which skips or fails
-    command = [sys.executable, "-m", "chaos", "--quick", "--json"]
+    command = [sys.executable, "-m", "scripts.fault_drill", "--quick", "--json"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     report = json.loads(done.stdout)

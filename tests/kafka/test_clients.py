@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 import kafka
 from driftline.cli.main import app
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline_connectors.kafka import stored
 from driftline_connectors.kafka.intake import LARGEST_BATCH
 from driftline_connectors.kafka.topics import state_topic_of

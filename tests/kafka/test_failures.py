@@ -27,7 +27,7 @@ from confluent_kafka.admin import (
 
 import driftline_connectors.kafka.clients  # noqa: F401  (it installs the guard for emptied markers)
 from driftline.errors import DriftlineError
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline.service.host import PipelineHost
 from driftline.service.metrics import Metrics
 from driftline_connectors.kafka.broker import Broker, missing_tools

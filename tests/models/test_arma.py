@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.arma import Arma
+from driftline.models.general.arma import Arma
 from support.results import assert_recovered, raised
 
 TRUTH = {"ar": [0.9, -0.3], "ma": [0.4], "mean": 5.0, "shock_sd": 2.0}

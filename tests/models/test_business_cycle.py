@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.business_cycle import BusinessCycle
+from driftline.models.macro.business_cycle import BusinessCycle
 
 # Figure 2.3 of Casarin (2004), with his loading of 0.3 moved into the factor.
 CASARIN = {

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.cppi import SIMULATED, Cppi
+from driftline.models.decisions.cppi import SIMULATED, Cppi
 
 
 def prices(steps, seed=0, **parameters):

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from driftline import ConfigError, Filter, fit
 from driftline.declare import OK, Tick
 from driftline.declare.model import LOGLIK, record_of
-from driftline.models.default_intensity import SIMULATED_NAMES, DefaultIntensity, em
+from driftline.models.credit.default_intensity import SIMULATED_NAMES, DefaultIntensity, em
 from driftline.numerics.layout import layout_of, record_holding
 from support.examples import simulated_table
 

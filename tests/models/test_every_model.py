@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from driftline import Filter
-from driftline.formats.encode import ENCODERS
 from driftline.formats.records import Records
-from driftline.runtime import stepper
-from driftline.runtime.config import PipelineConfig, Plan
-from driftline.runtime.task import Task
+from driftline.formats.wire.encode import ENCODERS
+from driftline.runtime.config.plan import PipelineConfig, Plan
+from driftline.runtime.processing import stepper
+from driftline.runtime.processing.task import Task
 from support.examples import EXAMPLES, outputs_of, rows_of, simulated_table, times_for
 
 KEYS, STEPS = 4, 150

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from driftline import Filter
 from driftline.errors import ConfigError, InputError
-from driftline.models.glucose import SHORT_WAIT, Glucose
+from driftline.models.health.glucose import SHORT_WAIT, Glucose
 from support.examples import outputs_of, rows_of
 
 START = np.datetime64("2024-01-01T00:00", "us")
@@ -192,7 +192,7 @@ def test_wangs_variants_refuse_a_feed_without_current():
 @pytest.fixture
 def accuracy(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
-    return runpy.run_path(str(ROOT / "accuracy/glucose.py"))
+    return runpy.run_path(str(ROOT / "scripts/accuracy/glucose.py"))
 
 
 @pytest.mark.parametrize(("name", "ratio"), [("azt1d.csv.gz", 0.88), ("physiocgm.csv.gz", 0.91)])

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, stats
 
 from driftline import Filter
-from driftline.filters.censored import update_censored
+from driftline.filters.gaussian.censored import update_censored
 from driftline.formats.frames import decode_table
 from driftline.formats.records import Fields
-from driftline.learning.compass import maximise
-from driftline.learning.regression import regress
-from driftline.models.glucose import Glucose, refitting, regimes, tracker
-from driftline.runtime.pipeline import Pipeline
+from driftline.learning.least_squares import regress
+from driftline.learning.pattern_search import maximise
+from driftline.models.health.glucose import Glucose, refitting, regimes, tracker
+from driftline.runtime.processing.pipeline import Pipeline
 
 SEEDS = st.integers(0, 2**32 - 1)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.inattention import Inattention
+from driftline.models.macro.inattention import Inattention
 from support.results import assert_recovered, raised
 
 

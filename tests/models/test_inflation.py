@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from driftline import ConfigError, Filter, fit, smooth
-from driftline.models.inflation import CYCLE, GAP, Inflation
+from driftline.models.macro.inflation import CYCLE, GAP, Inflation
 from support.examples import outputs_of, rows_of
 from support.peers import smoothed_by_statsmodels
 from support.results import assert_recovered, raised

@@ -6,7 +6,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 from driftline import ConfigError, Filter
-from driftline.models.linear import TREND, TWO_SENSORS
+from driftline.models.custom.linear import TREND, TWO_SENSORS
 
 
 def covariance(rng, size, rank):

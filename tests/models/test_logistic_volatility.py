@@ -6,8 +6,8 @@ from scipy import stats
 
 from driftline import Filter, fit, smooth
 from driftline.families import logistic
-from driftline.filters import lattice
-from driftline.models.logistic_volatility import LogisticVolatility
+from driftline.filters.discrete import fixed_grid
+from driftline.models.volatility.logistic_volatility import LogisticVolatility
 from support.dense import assert_moments, bell, days, forward_backward
 from support.results import assert_recovered, raised
 
@@ -39,7 +39,7 @@ def simulated(steps, **parameters):
 
 
 def test_a_worked_example():
-    live = started_at(lattice.normal_masses(logistic.FACTOR, 1), **LEE)
+    live = started_at(fixed_grid.normal_masses(logistic.FACTOR, 1), **LEE)
     result = live.run({"log_return": [1, -3, 0.5, 4, -2]})
     assert result["loglik"].sum() == pytest.approx(-12.889195, abs=1e-6)
     assert result["factor"][-1] == pytest.approx(0.053728, abs=1e-6)
@@ -51,7 +51,7 @@ def test_a_worked_example():
 )
 def test_leverage_changes_the_variance_as_in_lees_table_2(factor, shock, percent):
     curve = {"floor_volatility": 0.01, "cap_ratio": 12**0.5, "steepness": 0.4, "persistence": 1, "rho": -0.5}
-    live = started_at(np.eye(lattice.NODES)[64], **curve, midpoint=logistic.FACTOR[64] - factor)
+    live = started_at(np.eye(fixed_grid.NODES)[64], **curve, midpoint=logistic.FACTOR[64] - factor)
     variance = 0.0001 + 0.0011 / (1 + np.exp(-0.4 * factor))
     ahead = live.update(log_return=shock * variance**0.5)["forecast_volatility"] ** 2
     assert 100 * (ahead / variance - 1) == pytest.approx(percent, abs=0.01)

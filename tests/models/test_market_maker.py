@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from driftline import Filter, fit
-from driftline.models.market_maker import MarketMaker
+from driftline.models.ticks.market_maker import MarketMaker
 from support.results import assert_recovered, raised
 from support.ticks import seconds
 

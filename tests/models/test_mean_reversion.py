@@ -12,8 +12,8 @@ from scipy.sparse.linalg import spsolve
 from scipy.special import logsumexp
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.mean_reversion import MeanReversion, speeds
-from driftline.models.mean_reversion.step import WILD
+from driftline.models.decisions.mean_reversion import MeanReversion, speeds
+from driftline.models.decisions.mean_reversion.step import WILD
 
 # Sohn and Zhang's Example 11.2
 EXAMPLE = {"speed": 0.8, "levels": np.exp([3, 1]), "volatilities": [0.7, 0.3], "discount": 0.5, "cost": 0.01}

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.nelson_siegel import NelsonSiegel
+from driftline.models.rates.nelson_siegel import NelsonSiegel
 
 MONTHS = np.array(NelsonSiegel().maturities)
 NAMES = NelsonSiegel().input_columns

@@ -10,11 +10,11 @@ import pytest
 from driftline import Filter
 from driftline.errors import ConfigError, StateError
 from driftline.formats.records import Records
-from driftline.models.nonlinear import PENDULUM
-from driftline.models.nonlinear.functions import Functions
-from driftline.runtime.config import load_config
-from driftline.runtime.snapshots import Snapshot, seal, unseal
-from driftline.runtime.task import Task
+from driftline.models.custom.nonlinear import PENDULUM
+from driftline.models.custom.nonlinear.functions import Functions
+from driftline.runtime.config.plan import load_config
+from driftline.runtime.processing.task import Task
+from driftline.runtime.state.snapshots import Snapshot, seal, unseal
 from support.commands import driftline, json_lines
 
 SOURCE = """import math

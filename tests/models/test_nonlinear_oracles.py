@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from driftline import Filter
-from driftline.models.nonlinear import LOGISTIC, PENDULUM, Nonlinear
+from driftline.models.custom.nonlinear import LOGISTIC, PENDULUM, Nonlinear
 
 PARTICLE_FILTERS = ("bootstrap", "particle_ekf", "particle_ukf", "implicit")
 SIZES = {"particles": 256, "nodes": 64}

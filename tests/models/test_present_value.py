@@ -2,7 +2,14 @@ import numpy as np
 import pytest
 
 from driftline import Filter, fit
-from driftline.models.present_value import CASH_NEWS, DISCOUNT_NEWS, DIVIDEND, GROWTH, RETURN, PresentValue
+from driftline.models.macro.present_value import (
+    CASH_NEWS,
+    DISCOUNT_NEWS,
+    DIVIDEND,
+    GROWTH,
+    RETURN,
+    PresentValue,
+)
 from support.peers import smoothed_by_statsmodels
 from support.results import assert_recovered, raised
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from driftline import Filter, fit
 from driftline.errors import ConfigError
-from driftline.models.realized_volatility import RealizedVolatility
+from driftline.models.volatility.realized_volatility import RealizedVolatility
 from models import test_every_model as contract
 from support.examples import outputs_of, rows_of, simulated_table
 from support.results import assert_recovered, raised

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from driftline import ConfigError, Filter, fit
-from driftline.filters import harmonic
-from driftline.models.seasonal import Seasonal, timing
-from driftline.runtime.parameter_file import ParameterFile, load_model
+from driftline.filters.gaussian import harmonic
+from driftline.models.general.seasonal import Seasonal, timing
+from driftline.runtime.config.parameter_file import ParameterFile, load_model
 from support.examples import outputs_of
 from support.results import assert_recovered, raised
 

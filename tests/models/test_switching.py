@@ -7,8 +7,8 @@ import pytest
 from scipy import linalg, stats
 
 from driftline import ConfigError, Filter
-from driftline.models.linear import TREND
-from driftline.models.switching import CALM_AND_STORM
+from driftline.models.custom.linear import TREND
+from driftline.models.custom.switching import CALM_AND_STORM
 
 CHAIN = np.array([[0.7, 0.3, 0.0], [0.1, 0.6, 0.3], [0.5, 0.0, 0.5]])
 SLOPE, OFFSET, Q, R = [0.9, 1.1, 0.2], [0.0, 1.0, -2.0], [0.1, 0.5, 2.0], [1.0, 0.3, 0.5]

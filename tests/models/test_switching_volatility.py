@@ -8,7 +8,7 @@ from scipy import interpolate, optimize, stats
 from driftline import Filter
 from driftline.errors import ConfigError
 from driftline.models import create_model
-from driftline.models.switching_volatility import SwitchingVolatility
+from driftline.models.volatility.switching_volatility import SwitchingVolatility
 
 NAME = "switching_volatility"
 TRUTH = {

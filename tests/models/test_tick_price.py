@@ -6,7 +6,7 @@ from scipy import stats
 
 from driftline import Filter, fit
 from driftline.errors import ConfigError
-from driftline.models.tick_price import TickPrice
+from driftline.models.ticks.tick_price import TickPrice
 from support.results import assert_recovered, raised
 from support.ticks import CENTS, EIGHTHS, chance_of, grid_filter, seconds, trades
 

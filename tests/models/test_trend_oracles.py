@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 from driftline import Filter
-from driftline.models.trend import OUTLIER_SIZE, Trend
+from driftline.models.general.trend import OUTLIER_SIZE, Trend
 
 ORDER, RATE, SIZE, OUTLIERS, PHI, LAG = 3, 0.1, 0.7, 0.05, 0.5, 4
 EXACT = {"order": ORDER, "change_rate": RATE, "change_size": SIZE, "outlier_rate": OUTLIERS, "lag": LAG}

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.models.tvp_var import TvpVar, prior_sds
+from driftline.models.macro.tvp_var import TvpVar, prior_sds
 
 NAMES, UNITS, PRIOR = TvpVar().variables, np.array([0.3, 0.5, 0.2]), prior_sds(3, 2)
 STEADY = {"initial_volatility": UNITS, "vol_of_vol": 0}

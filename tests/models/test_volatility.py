@@ -6,7 +6,7 @@ from scipy import integrate, optimize, stats
 from driftline import Filter
 from driftline.learning import storvik, sufficient
 from driftline.models import create_model
-from driftline.models.volatility import learners
+from driftline.models.volatility.volatility import learners
 
 TRUTH = {"long_run_volatility": 0.02, "persistence": 0.95, "vol_of_vol": 0.3, "rho": -0.6, "drift": 0.001}
 FIXED = TRUTH | {"learning": "none", "particles": 1024}

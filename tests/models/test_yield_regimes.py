@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.filters import hamilton
+from driftline.filters.discrete import hamilton
 from driftline.learning import chain_sums
-from driftline.models.yield_regimes import YieldRegimes, em, pair_chain
+from driftline.models.rates.yield_regimes import YieldRegimes, em, pair_chain
 from support.results import raised
 
 CHAIN = np.array([[0.95, 0.05], [0.6, 0.4], [0.3, 0.7], [0.1, 0.9]])

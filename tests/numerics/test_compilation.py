@@ -48,3 +48,33 @@ def test_other_numba_code_never_calls_an_entry_points_private_copies(tmp_path):
     script = tmp_path / "beside.py"  # in its own process, since the fault is a crash
     script.write_text(BESIDE_AN_ENTRY)
     subprocess.run([sys.executable, script], check=True, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
+
+
+ACROSS_FOLDERS = """
+from deep.er import helper
+from driftline.numerics.jit import compile_entry
+
+print(compile_entry(lambda x: helper.scaled(x))(1.0))
+"""
+HELPER = """
+from deep.table import FACTORS
+from driftline.numerics.jit import kernel
+
+@kernel
+def scaled(x):
+    return x * FACTORS[1] + {offset}
+"""
+
+
+def test_an_edit_to_any_kernel_or_constant_reached_recompiles_and_no_other_does(tmp_path):
+    (tmp_path / "deep/er").mkdir(parents=True)
+    (tmp_path / "main.py").write_text(ACROSS_FOLDERS)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def run(factor, offset, unused=""):
+        (tmp_path / "deep/table.py").write_text(f"import numpy\nFACTORS = numpy.array([0, {factor}])\n")
+        (tmp_path / "deep/er/helper.py").write_text(unused + HELPER.format(offset=offset))
+        printed = subprocess.check_output([sys.executable, "-B", tmp_path / "main.py"], env=environment)
+        return float(printed), len(list(tmp_path.rglob("*.nbc")))
+
+    assert [run(2, 0), run(3, 0), run(3, 1), run(3, 1, "UNUSED = 1\n")] == [(2, 1), (3, 2), (4, 3), (4, 3)]

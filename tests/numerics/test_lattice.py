@@ -5,22 +5,22 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from driftline.filters import lattice
+from driftline.filters.discrete import fixed_grid
 
-PLACES = np.arange(lattice.NODES)
+PLACES = np.arange(fixed_grid.NODES)
 
 
 def moved(centre, variance):
-    work, masses = np.recarray(1, lattice.WORKSPACE)[0], np.eye(lattice.NODES)[0]
+    work, masses = np.recarray(1, fixed_grid.WORKSPACE)[0], np.eye(fixed_grid.NODES)[0]
     work.centres[:], work.variances[:] = centre, variance
-    lattice.predict(masses, work, masses)
+    fixed_grid.predict(masses, work, masses)
     return masses
 
 
 @settings(max_examples=30)
 @given(centre=st.floats(50, 70), variance=st.floats(0.25, 50))
 def test_a_move_keeps_its_mean_and_variance_however_narrow(centre, variance):
-    mean, sd = lattice.moments(moved(centre, variance), PLACES)
+    mean, sd = fixed_grid.moments(moved(centre, variance), PLACES)
     assert mean == pytest.approx(centre, abs=0.005)
     assert sd**2 == pytest.approx(variance, rel=0.03)
 
@@ -35,4 +35,4 @@ def test_any_move_leaves_probabilities(centre, variance):
 def test_an_end_is_a_mirror():
     folded = np.exp(-((PLACES - 2) ** 2) / 18) + np.exp(-((PLACES + 3) ** 2) / 18)
     np.testing.assert_allclose(moved(2, 9), folded / folded.sum(), atol=1e-15)
-    np.testing.assert_allclose(moved(lattice.NODES - 3, 9)[::-1], folded / folded.sum(), atol=1e-15)
+    np.testing.assert_allclose(moved(fixed_grid.NODES - 3, 9)[::-1], folded / folded.sum(), atol=1e-15)

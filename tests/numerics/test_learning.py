@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from driftline.learning import online_em, particle_learning, storvik, wander
+from driftline.learning import online_em, particle_learning, spread_inflation, storvik
 
 PRIOR = storvik.prior_sums(np.zeros(3), np.ones(3), 1.0, 10)
 
@@ -51,9 +51,9 @@ def test_without_cases_the_sums_settle_on_the_lasting_prior():
 
 def test_a_spread_is_widened_to_that_of_past_estimates_and_never_narrowed():
     estimates, spreads = np.random.default_rng(0).normal(3, 2, (500, 2)), np.array([0.1, 9.0])
-    past = SimpleNamespace(**{name: np.zeros(2) for name in wander.record(2).names})
-    wander.begin(past, estimates[0], np.zeros(2), np.ones(2))
+    past = SimpleNamespace(**{name: np.zeros(2) for name in spread_inflation.record(2).names})
+    spread_inflation.begin(past, estimates[0], np.zeros(2), np.ones(2))
     for row in estimates[1:]:
-        wander.note(past, row, 1000)
-    wander.widen(past, spreads)
+        spread_inflation.note(past, row, 1000)
+    spread_inflation.widen(past, spreads)
     np.testing.assert_allclose(spreads, [estimates[:, 0].std(), 9])

@@ -7,22 +7,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from driftline.filters import particle
+from driftline.filters.particle import smc
 from driftline.numerics.layout import aligned_zeros
 
 SIZE = 8
 WEIGHTS = np.array([0.03, 0.0, 0.3, 0.07, 0.21, 0.09, 0.3, 0.0])
 
-pytestmark = pytest.mark.parametrize("scheme", get_args(particle.Resampling))
+pytestmark = pytest.mark.parametrize("scheme", get_args(smc.Resampling))
 
 
 @numba.njit
 def choose(work, uniform):
-    particle.choose_ancestors(work[0], uniform)
+    smc.choose_ancestors(work[0], uniform)
 
 
 def copies(scheme, weights, uniform):
-    work = aligned_zeros(1, particle.workspace(SIZE, scheme))
+    work = aligned_zeros(1, smc.workspace(SIZE, scheme))
     work["weights"], work["ancestors"] = weights, SIZE
     choose(work, uniform)
     return np.bincount(work["ancestors"][0], minlength=SIZE)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from driftline import Filter
-from driftline.filters import particle
+from driftline.filters.particle import smc
 from driftline.learning import storvik
-from driftline.models.volatility import dynamics
+from driftline.models.volatility.volatility import dynamics
 from driftline.numerics import jit, random
 from support.commands import driftline, json_lines
 
@@ -24,8 +24,8 @@ LOOPS = {
     "move": (dynamics._move, (VECTOR, VECTOR, THETA, VECTOR), ["sqrtps"]),
     "exponentials": (dynamics._deviations, (VECTOR, VECTOR), ["pslld"]),
     "score": (dynamics._score, (VECTOR, VECTOR, THETA, ONE, ONE, VECTOR, VECTOR), ["divps"]),
-    "normalise": (particle._normalise, (VECTOR, VECTOR, ONE), ["pslld", "addps"]),
-    "moments": (particle.moments, (VECTOR, VECTOR), ["subps"]),
+    "normalise": (smc._normalise, (VECTOR, VECTOR, ONE), ["pslld", "addps"]),
+    "moments": (smc.moments, (VECTOR, VECTOR), ["subps"]),
     "posterior draws": (storvik.draw, (np.ones((10, 64)), 9.0, THETA), ["sqrtpd"]),
 }
 

@@ -15,7 +15,7 @@ from driftline.offline.fitting.likelihood import Likelihood
 from driftline.offline.fitting.smcw import Smoothed
 from driftline.offline.fitting.space import Space
 from driftline.offline.series import Series
-from driftline.runtime.stepper import Stepper
+from driftline.runtime.processing.stepper import Stepper
 from support.examples import EXAMPLES, simulated_table
 
 AR = {"transition": 0.7, "observation": 1, "state_cov": 0.49, "obs_cov": 1, "initial_cov": 1}

@@ -11,7 +11,7 @@ from scipy import linalg, stats
 from driftline import ConfigError, Filter, InputError, smooth
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.models import create_model
-from driftline.models.linear import TREND, TWO_SENSORS
+from driftline.models.custom.linear import TREND, TWO_SENSORS
 from driftline.offline import traces
 from driftline.offline.smooth import _final
 from support.examples import EXAMPLES, outputs_of, rows_of, simulated_table

@@ -5,7 +5,7 @@ import pytest
 from driftline.declare import Input, Model, Output, Panel
 from driftline.declare.chart import describe_chart
 from driftline.errors import ConfigError
-from driftline.models.level import Level
+from driftline.models.general.level import Level
 from support.examples import EXAMPLES
 
 

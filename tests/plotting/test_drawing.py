@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.encode import Estimates
-from driftline.models.level import Level
+from driftline.formats.wire.encode import Estimates
+from driftline.models.general.level import Level
 from driftline.plotting import scales
 from driftline.plotting.buckets import Buckets
 from driftline.plotting.figure import draw, render

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from driftline import ConfigError, Filter
 from driftline.models import create_model
-from driftline.runtime.alerts import resolve_rules
+from driftline.runtime.alerts.alerter import resolve_rules
 
 
 def watching(**rule):

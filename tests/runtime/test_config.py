@@ -1,7 +1,7 @@
 import pytest
 
 from driftline import ConfigError
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 
 MINIMAL = """
 [kafka]

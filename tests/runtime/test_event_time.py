@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from driftline.runtime import reorder
+from driftline.runtime.processing import reorder
 from support.tasks import Partition
 
 HOT = {"outlier": {"enabled": False}, "hot": {"output": "level", "above": 5, "warmup": 0}}

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from driftline.formats.decode import Decoder
 from driftline.formats.records import REASONS, Fields, Records
-from driftline.formats.unpack import Unpacker
+from driftline.formats.wire.decode import Decoder
+from driftline.formats.wire.unpack import Unpacker
 from driftline.models import create_model
 from support.commands import by_key
 from support.tasks import Partition

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from driftline import ConfigError, Filter, StateError, fit
-from driftline.models.level import Level
-from driftline.runtime.parameter_file import FORMAT_VERSION, ParameterFile
+from driftline.models.general.level import Level
+from driftline.runtime.config.parameter_file import FORMAT_VERSION, ParameterFile
 from support.commands import driftline, json_lines
 from support.tasks import Partition
 

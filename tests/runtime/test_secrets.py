@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from driftline import ConfigError
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline_connectors.kafka.refusals import RefusedError
 from support.commands import driftline
 from support.secure import PASSWORD, write_certificates

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from driftline import StateError
-from driftline.runtime.backlog import SnapshotBacklog
-from driftline.runtime.journal import CHECKPOINT_KEY
-from driftline.runtime.snapshots import seal
+from driftline.runtime.state.journal import CHECKPOINT_KEY
+from driftline.runtime.state.snapshot_queue import SnapshotBacklog
+from driftline.runtime.state.snapshots import seal
 from support.commands import by_key
 from support.tasks import Partition
 

@@ -6,7 +6,7 @@ import base64
 import pytest
 from aiohttp import test_utils, web
 
-from driftline.runtime.config import HttpConfig
+from driftline.runtime.config.plan import HttpConfig
 from driftline.service.access import guard
 
 BEARER = {"Authorization": "Bearer open-sesame"}

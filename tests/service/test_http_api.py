@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from driftline.service import api, trails
+from driftline.service import api, recent_estimates
 from driftline.service.views import current_estimate
 from driftline_connectors.local.store import Store
 from support.commands import json_lines, wait_for
@@ -99,7 +99,9 @@ def test_silent_keys_are_active_alerts(tmp_path):
 
 def test_history_is_kept_only_for_a_few_watched_keys(tmp_path, monkeypatch):
     with Served(posts_config(tmp_path)) as served:
-        served.post([{"key": key, "value": 0} for key in ["a", "a", *map(str, range(trails.MOST_KEYS))]])
+        served.post(
+            [{"key": key, "value": 0} for key in ["a", "a", *map(str, range(recent_estimates.MOST_KEYS))]]
+        )
         assert not served.host.trails
         assert served.get("history", key="a")["points"] == [
             {"reading": None, "estimate": published(tmp_path)[1]}
@@ -108,10 +110,10 @@ def test_history_is_kept_only_for_a_few_watched_keys(tmp_path, monkeypatch):
         points = served.get("history", key="a")["points"]
         assert [point["reading"] for point in points] == [{"value": n} for n in range(100, 400)]
         assert [point["estimate"] for point in points] == published(tmp_path)[-600::2]
-        for other in range(trails.MOST_KEYS):
+        for other in range(recent_estimates.MOST_KEYS):
             served.get("history", key=other)
         assert len(served.get("history", key="a")["points"]) == 1
-        monkeypatch.setattr(trails, "LAPSE_SECONDS", 0)
+        monkeypatch.setattr(recent_estimates, "LAPSE_SECONDS", 0)
         served.post({"key": "a", "value": 0})
         assert not served.host.trails
 

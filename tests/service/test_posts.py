@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from driftline import Filter
 from driftline.errors import ConfigError, StateError
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline.service import posts
 from driftline.service.replies import RefusedError
 from driftline_connectors.local.store import Store

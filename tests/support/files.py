@@ -1,10 +1,10 @@
 """Reading a file as the commands do, without running a model."""
 
-from driftline.formats.decode import Decoder
+from driftline.formats.files.tables import as_records, read_rows
+from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
-from driftline.formats.tables import as_records, read_rows
-from driftline.formats.text import TextSource
 from driftline.formats.times import format_time
+from driftline.formats.wire.decode import Decoder
 from driftline.models import create_model
 
 

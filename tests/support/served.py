@@ -7,7 +7,7 @@ import urllib.error
 import urllib.parse
 import urllib.request
 
-from driftline.runtime.config import load_config
+from driftline.runtime.config.plan import load_config
 from driftline.service.daemon import Daemon
 from support.commands import wait_for
 

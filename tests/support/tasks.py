@@ -6,10 +6,10 @@ import msgpack
 
 from driftline.formats.records import Records
 from driftline.models import model_class
-from driftline.runtime.alerts import resolve_rules
-from driftline.runtime.config import PipelineConfig, Plan
-from driftline.runtime.parameter_file import load_model
-from driftline.runtime.task import Task
+from driftline.runtime.alerts.alerter import resolve_rules
+from driftline.runtime.config.parameter_file import load_model
+from driftline.runtime.config.plan import PipelineConfig, Plan
+from driftline.runtime.processing.task import Task
 
 
 class Partition:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from driftline.models.tick_price import TickPrice
+from driftline.models.ticks.tick_price import TickPrice
 
 ZHU_HUANG = {"volatility": 1.2e-4, "noise": 0.25, "jump_rate": 0, "step": "1s"}
 CENTS = ZHU_HUANG | {"tick_size": 0.01, "clustering": [0.0093, 0.0287]}

@@ -15,8 +15,8 @@ from uuid import UUID
 import fastavro
 
 from driftline.formats.records import CONTROL_FIELD, MAX_NESTING, Problem, Records
-from driftline.runtime.config import Plan
-from driftline.runtime.journal import Journal
+from driftline.runtime.config.plan import Plan
+from driftline.runtime.state.journal import Journal
 from driftline_connectors.kafka.registry import Registry, RegistryError, RegistrySettings
 
 FRAME_BYTES = 5

@@ -6,9 +6,9 @@ from typing import Any
 import fastavro
 import msgspec
 
-from driftline.runtime.config import Plan
-from driftline.runtime.message_schemas import alert_fields, estimate_fields
-from driftline.runtime.outputs import Messages, Outputs
+from driftline.formats.wire.schemas import alert_fields, estimate_fields
+from driftline.runtime.config.plan import Plan
+from driftline.runtime.processing.outputs import Messages, Outputs
 from driftline_connectors.kafka.registry import Registry
 
 TYPES = {"null": "null", "string": "string", "integer": "long", "number": "double"}

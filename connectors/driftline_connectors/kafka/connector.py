@@ -8,10 +8,10 @@ from typing import Any
 
 from driftline.errors import ConfigError
 from driftline.formats.records import FILE_SETTINGS
-from driftline.runtime.config import Plan
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Connector, Host, until_set
-from driftline.runtime.pipeline import Pipeline
-from driftline.runtime.task import Task
+from driftline.runtime.processing.pipeline import Pipeline
+from driftline.runtime.processing.task import Task
 from driftline_connectors.kafka import stored
 from driftline_connectors.kafka.clients import TRANSIENT, describe, open_admin, open_consumer
 from driftline_connectors.kafka.diagnosis import check_visible, diagnose

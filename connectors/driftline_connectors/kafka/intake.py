@@ -3,9 +3,9 @@
 from typing import Any
 
 from driftline.formats.records import Records
-from driftline.runtime.config import Plan
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.config.plan import Plan
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 
 BATCH_STATE_BYTES = 2**27  # bounds a batch's kernel time, and the snapshots that it can force
 LARGEST_BATCH = 20_000

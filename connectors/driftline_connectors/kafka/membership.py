@@ -9,7 +9,7 @@ from typing import Any
 
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 
-from driftline.runtime.config import Plan
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Host
 from driftline_connectors.kafka.owner import Owner
 from driftline_connectors.kafka.split_keys import SplitKeys

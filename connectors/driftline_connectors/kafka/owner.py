@@ -14,10 +14,10 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from driftline.errors import StateError
-from driftline.runtime.config import Plan
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Host, way_out
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 from driftline_connectors.kafka.clients import (
     REQUEST_SECONDS,
     TRANSIENT,

@@ -12,8 +12,8 @@ from typing import Any
 from aiokafka import TopicPartition
 
 from driftline.errors import StateError
-from driftline.runtime.config import Plan
-from driftline.runtime.task import Task
+from driftline.runtime.config.plan import Plan
+from driftline.runtime.processing.task import Task
 from driftline_connectors.kafka.clients import REQUEST_SECONDS
 from driftline_connectors.kafka.intake import Intake, batch_limit
 

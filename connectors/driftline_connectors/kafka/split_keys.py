@@ -3,8 +3,8 @@
 import time
 
 from driftline.runtime.connector import Host
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 
 WARN_EVERY_SECONDS = 60
 

@@ -7,8 +7,8 @@ from aiokafka import TopicPartition
 from aiokafka.partitioner import DefaultPartitioner
 
 from driftline.errors import StateError
-from driftline.runtime.config import Plan
-from driftline.runtime.task import Task
+from driftline.runtime.config.plan import Plan
+from driftline.runtime.processing.task import Task
 from driftline_connectors.kafka.clients import explained, open_admin, open_consumer, open_producer
 from driftline_connectors.kafka.diagnosis import check_visible
 from driftline_connectors.kafka.intake import Intake, batch_limit

@@ -9,7 +9,7 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 from aiokafka.errors import KafkaError, TopicAlreadyExistsError, for_code
 
 from driftline.errors import ConfigError, StateError
-from driftline.runtime.config import PipelineConfig
+from driftline.runtime.config.plan import PipelineConfig
 from driftline_connectors.kafka.clients import BATCH_BYTES, TRANSIENT, open_admin
 from driftline_connectors.kafka.settings import KafkaSettings
 

@@ -9,9 +9,9 @@ from typing import Any
 from aiokafka import TopicPartition, errors
 
 from driftline.errors import ConfigError, DriftlineError
-from driftline.formats.encode import SCHEMA_VERSION
-from driftline.runtime.journal import Entry
-from driftline.runtime.outputs import DeadLetter, Messages, Outputs
+from driftline.formats.wire.encode import SCHEMA_VERSION
+from driftline.runtime.processing.outputs import DeadLetter, Messages, Outputs
+from driftline.runtime.state.journal import Entry
 from driftline_connectors.kafka.clients import REQUEST_SECONDS, TRANSIENT, BatchSender
 from driftline_connectors.kafka.topics import FRAMING_BYTES, Topic, Topics
 

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from driftline.errors import ConfigError, DriftlineError, StateError
+from driftline.formats.files.text import STANDARD_INPUT
 from driftline.formats.records import FILE_SETTINGS
-from driftline.formats.text import STANDARD_INPUT
 from driftline.runtime.connector import Connector, Host
-from driftline.runtime.task import Task
+from driftline.runtime.processing.task import Task
 from driftline_connectors.local.files import (
     POSTS,
     LocalSettings,

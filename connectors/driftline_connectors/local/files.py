@@ -8,10 +8,10 @@ from pathlib import Path
 import filelock
 
 from driftline.errors import StateError
-from driftline.formats.text import STANDARD_INPUT
-from driftline.runtime.config import Plan
+from driftline.formats.files.text import STANDARD_INPUT
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import way_out
-from driftline.runtime.task import Task
+from driftline.runtime.processing.task import Task
 from driftline.settings import Duration, Settings, setting
 from driftline_connectors.local.store import Store
 

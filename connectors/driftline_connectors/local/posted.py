@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.decode import parse_value
-from driftline.formats.read_ahead import BATCH_SIZE
+from driftline.formats.files.read_ahead import BATCH_SIZE
 from driftline.formats.records import Records
+from driftline.formats.wire.decode import parse_value
 from driftline.runtime.inbox import Post, Refusals
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 
 
 def process_post(task: Task, post: Post, limit: int) -> tuple[Outputs, Refusals]:

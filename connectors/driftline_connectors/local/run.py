@@ -15,14 +15,14 @@ from dataclasses import astuple
 from pathlib import Path
 
 from driftline.errors import InputError, StateError
-from driftline.formats.read_ahead import ReadAhead
-from driftline.formats.tables import Row, as_records, read_rows
-from driftline.formats.text import STANDARD_INPUT, TextSource
-from driftline.runtime.config import Plan
+from driftline.formats.files.read_ahead import ReadAhead
+from driftline.formats.files.tables import Row, as_records, read_rows
+from driftline.formats.files.text import STANDARD_INPUT, TextSource
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Host
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 from driftline_connectors.local.files import POSTS, located, output_files
 from driftline_connectors.local.position import Position
 from driftline_connectors.local.posted import process_post

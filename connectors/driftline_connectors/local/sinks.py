@@ -11,8 +11,8 @@ from typing import BinaryIO
 import msgspec
 
 from driftline.errors import DriftlineError
-from driftline.formats.encode import SCHEMA_VERSION
-from driftline.runtime.outputs import DeadLetter
+from driftline.formats.wire.encode import SCHEMA_VERSION
+from driftline.runtime.processing.outputs import DeadLetter
 
 STANDARD_OUTPUT = "-"
 

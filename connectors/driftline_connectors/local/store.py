@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from driftline.errors import StateError
-from driftline.runtime.journal import Entry
+from driftline.runtime.state.journal import Entry
 
 STORE_VERSION = 1
 APPLICATION_ID = 0x44524654  # "DRFT"

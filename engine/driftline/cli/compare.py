@@ -19,7 +19,7 @@ from driftline.errors import ConfigError
 if TYPE_CHECKING:
     from driftline.declare import Model
     from driftline.formats.records import Fields, Problem
-    from driftline.runtime.pipeline import KeyParameters
+    from driftline.runtime.processing.pipeline import KeyParameters
 
 
 @options.with_file_flags
@@ -50,8 +50,8 @@ def compare(
       driftline compare nile.csv level trend "level nile.json" --map value=volume
       driftline compare sp500.csv volatility "volatility leverage=false" --map price=close
     """
-    from driftline.formats.encode import json_lines
-    from driftline.formats.text import TextSource
+    from driftline.formats.files.text import TextSource
+    from driftline.formats.wire.encode import json_lines
     from driftline.offline.compare import fields_for_each, rank, score
     from driftline.offline.series import read_series
 
@@ -85,7 +85,7 @@ def compare(
 
 def _candidate(label: str, shared: dict[str, Any]) -> tuple["Model", "KeyParameters"]:
     from driftline.models import model_class
-    from driftline.runtime.parameter_file import load_model
+    from driftline.runtime.config.parameter_file import load_model
 
     try:
         name, *words = shlex.split(label)

@@ -28,8 +28,8 @@ def compile_kernels(
       driftline compile stocks.toml
     """
     from driftline.numerics.jit import UnsavedKernelWarning, cache_folder
-    from driftline.runtime.config import load_config
-    from driftline.runtime.pipeline import Pipeline
+    from driftline.runtime.config.plan import load_config
+    from driftline.runtime.processing.pipeline import Pipeline
 
     if config:
         wanted = [(plan.config.name, plan.model, plan.rules) for plan in load_config(config).plans]

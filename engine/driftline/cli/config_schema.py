@@ -9,9 +9,9 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from driftline.cli.reference import written
 from driftline.declare import Rule
 from driftline.declare.rule import Wait
+from driftline.formats.wire.schemas import DIALECT, Schema
 from driftline.models import model_class, model_names
-from driftline.runtime.config import CONNECTOR_GROUP, DaemonConfig, HttpConfig, PipelineConfig
-from driftline.runtime.message_schemas import DIALECT, Schema
+from driftline.runtime.config.plan import CONNECTOR_GROUP, DaemonConfig, HttpConfig, PipelineConfig
 from driftline.settings import SECONDS
 
 DURATION = {"type": "string", "pattern": rf"^\s*\d{{1,12}}(\.\d+)? ?({'|'.join(SECONDS)})\s*$"}

@@ -23,7 +23,7 @@ def run(
     """
     import asyncio
 
-    from driftline.runtime.config import load_config
+    from driftline.runtime.config.plan import load_config
     from driftline.service.daemon import Daemon
     from driftline.service.logs import configure_logging
     from driftline.service.workers import run_workers
@@ -44,7 +44,7 @@ def check(config: ConfigFile) -> None:
     \b
       driftline check stocks.toml
     """
-    from driftline.runtime.config import load_config
+    from driftline.runtime.config.plan import load_config
 
     for plan in load_config(config).plans:
         alerts = ", ".join(plan.rules) or "none"

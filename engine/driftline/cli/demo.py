@@ -16,7 +16,7 @@ from driftline.errors import DriftlineError
 
 if TYPE_CHECKING:
     from driftline.cli.demo_feeds import Feed
-    from driftline.runtime.config import Config
+    from driftline.runtime.config.plan import Config
 
 CHUNKS = 40
 PAUSE_SECONDS = 0.1  # between chunks, so that the feeds can be seen to stream
@@ -44,8 +44,8 @@ def demo(
     import asyncio
 
     from driftline.cli.demo_feeds import demo_feeds
-    from driftline.runtime.config import load_config
-    from driftline.runtime.pipeline import Pipeline
+    from driftline.runtime.config.plan import load_config
+    from driftline.runtime.processing.pipeline import Pipeline
     from driftline.service.logs import configure_logging
     from driftline_connectors.kafka.broker import Broker
 
@@ -160,7 +160,7 @@ class _Topics:
         self._plan, self._seen = plan, set[str]()
 
     async def send(self, messages: list[dict[str, Any]]) -> None:
-        from driftline.formats.encode import ENCODERS
+        from driftline.formats.wire.encode import ENCODERS
         from driftline_connectors.kafka.tools import produce
 
         batch = [(message["key"].encode(), ENCODERS["msgpack"](message)) for message in messages]

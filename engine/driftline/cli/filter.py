@@ -54,14 +54,14 @@ def filter_file(
       driftline filter volatility stocks.csv --wide price --alerts alerts.csv -o estimates.parquet
     """
     from driftline.cli.summary import Summary
-    from driftline.formats.decode import check_input_names
-    from driftline.formats.read_ahead import ReadAhead
-    from driftline.formats.tables import as_records, read_rows
-    from driftline.formats.text import TextSource
-    from driftline.formats.writers import alert_layout, estimate_layout
-    from driftline.runtime.alerts import resolve_rules
-    from driftline.runtime.config import PipelineConfig, Plan
-    from driftline.runtime.task import Task
+    from driftline.formats.files.read_ahead import ReadAhead
+    from driftline.formats.files.tables import as_records, read_rows
+    from driftline.formats.files.text import TextSource
+    from driftline.formats.wire.decode import check_input_names
+    from driftline.formats.writers.messages import alert_layout, estimate_layout
+    from driftline.runtime.alerts.alerter import resolve_rules
+    from driftline.runtime.config.plan import PipelineConfig, Plan
+    from driftline.runtime.processing.task import Task
 
     chosen, by_key = model_for(file, fields, model, parameters, params)
     check_input_names(chosen, fields)

@@ -77,7 +77,7 @@ def _settings(brokers: str | None, config: Path | None) -> "KafkaSettings":
     if config is None:
         return settings
 
-    from driftline.runtime.config import reading_config
+    from driftline.runtime.config.plan import reading_config
 
     with reading_config(config) as tables:
         if "kafka" not in tables:
@@ -116,11 +116,11 @@ def produce(
       driftline produce prices sp500.csv --map price=close
       driftline produce prices stocks.csv --wide price
     """
-    from driftline.formats.encode import encode_row
-    from driftline.formats.read_ahead import ReadAhead
+    from driftline.formats.files.read_ahead import ReadAhead
+    from driftline.formats.files.tables import read_rows
+    from driftline.formats.files.text import TextSource
     from driftline.formats.records import Problem
-    from driftline.formats.tables import read_rows
-    from driftline.formats.text import TextSource
+    from driftline.formats.wire.encode import encode_row
 
     with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
         rejections = Rejections(source.name)
@@ -178,7 +178,7 @@ def _readable(record: Any, settings: "KafkaSettings") -> dict[str, Any]:
     """A record as a map that JSON can hold, in whichever format it came."""
     import msgspec
 
-    from driftline.formats.decode import parse_value
+    from driftline.formats.wire.decode import parse_value
 
     def text(raw: bytes | None) -> str | None:
         return None if raw is None else raw.decode(errors="backslashreplace")

@@ -15,7 +15,7 @@ from driftline.errors import ConfigError, InputError
 
 if TYPE_CHECKING:
     from driftline.declare import Model
-    from driftline.formats.writers import Layout, Writer
+    from driftline.formats.writers.messages import Layout, Writer
 
 Table = Annotated[
     str | None,
@@ -34,7 +34,7 @@ PICTURES = {".png": "png", ".svg": "svg", ".html": "html", ".htm": "html"}
 
 def check_targets(tables: Sequence[str | None], plot: str | None, sources: Sequence[object]) -> None:
     """Before any work is done, and any file is emptied."""
-    from driftline.formats.writers import format_of
+    from driftline.formats.writers.messages import format_of
 
     for name in filter(None, tables):
         format_of(name)
@@ -49,7 +49,7 @@ def check_targets(tables: Sequence[str | None], plot: str | None, sources: Seque
 @contextlib.contextmanager
 def table_writer(name: str | None, layout: "Layout") -> Iterator["Writer"]:
     """To standard output for None or "-". A run that is cut short still leaves a readable file."""
-    from driftline.formats.writers import format_of, writer_for
+    from driftline.formats.writers.messages import format_of, writer_for
 
     with (
         Path(name).open("wb") if name and name != "-" else contextlib.nullcontext(sys.stdout.buffer) as file,

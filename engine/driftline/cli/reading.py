@@ -12,19 +12,19 @@ from driftline.errors import InputError
 
 if TYPE_CHECKING:
     from driftline.declare import Model
+    from driftline.formats.files.text import TextSource
     from driftline.formats.records import Fields
-    from driftline.formats.text import TextSource
     from driftline.offline.series import Series
-    from driftline.runtime.pipeline import KeyParameters
+    from driftline.runtime.processing.pipeline import KeyParameters
 
 
 def model_for(
     file: str, fields: "Fields", name: str, settings: list[str] | None, params: Path | None = None
 ) -> tuple["Model", "KeyParameters"]:
     """The model as the user set it, and otherwise in the unit that the file states."""
-    from driftline.formats.tables import stated_parameters
+    from driftline.formats.files.tables import stated_parameters
     from driftline.models import model_class
-    from driftline.runtime.parameter_file import load_model
+    from driftline.runtime.config.parameter_file import load_model
 
     kind = model_class(name)
     stated = {} if params else stated_parameters(file, fields, kind)
@@ -51,8 +51,8 @@ def showing_progress(source: "TextSource") -> Iterator[None]:
 
 def load_series(file: str, fields: "Fields", model: "Model") -> list["Series"]:
     """A series per key, and at least one. Bad rows are reported on standard error and skipped."""
-    from driftline.formats.decode import check_input_names
-    from driftline.formats.text import TextSource
+    from driftline.formats.files.text import TextSource
+    from driftline.formats.wire.decode import check_input_names
     from driftline.offline.series import read_series
 
     check_input_names(model, fields)

@@ -33,8 +33,8 @@ def schema(
 
 def schema_text(of: Subject, name: str | None = None, parameters: dict[str, object] | None = None) -> str:
     from driftline.cli.config_schema import config_schema
+    from driftline.formats.wire.schemas import alert_schema, estimate_schema
     from driftline.models import create_model
-    from driftline.runtime.message_schemas import alert_schema, estimate_schema
 
     model = create_model(name, parameters or {}) if name else None
     if of == "alerts":

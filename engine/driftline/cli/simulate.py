@@ -46,11 +46,11 @@ def simulate(
       driftline simulate glucose --steps 288 --truth -o day.csv
       driftline simulate level --keys 100 --topic readings --rate 500
     """
-    from driftline.formats.encode import ENCODERS
-    from driftline.formats.writers import Layout
+    from driftline.formats.wire.encode import ENCODERS
+    from driftline.formats.writers.messages import Layout
     from driftline.models import model_class
     from driftline.offline.simulate import in_batches, paced, simulated_messages
-    from driftline.runtime.parameter_file import load_model
+    from driftline.runtime.config.parameter_file import load_model
 
     _check_flags(rate, output, topic, bool(brokers or config))
     check_targets([output], None, sources=[params, config])

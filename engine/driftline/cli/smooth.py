@@ -40,9 +40,9 @@ def smooth(
     \b
       driftline smooth level nile.csv --map value=volume -o smoothed.csv --plot nile.png
     """
-    from driftline.formats.decode import check_input_names
-    from driftline.formats.text import TextSource
-    from driftline.formats.writers import Layout
+    from driftline.formats.files.text import TextSource
+    from driftline.formats.wire.decode import check_input_names
+    from driftline.formats.writers.messages import Layout
     from driftline.offline.series import read_series
     from driftline.offline.smooth import PASSES, check_smoothable, smooth_series
 

@@ -15,8 +15,8 @@ from driftline.cli.terminal import printable, writing
 from driftline.errors import ConfigError, InputError, StateError
 
 if TYPE_CHECKING:
-    from driftline.runtime.config import Plan
-    from driftline.runtime.task import Task
+    from driftline.runtime.config.plan import Plan
+    from driftline.runtime.processing.task import Task
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -29,7 +29,7 @@ LONGEST_SHOWN = 16  # numbers in an array; longer ones are summarised
 
 
 def _plan(config: Path, name: str | None) -> "Plan":
-    from driftline.runtime.config import load_config
+    from driftline.runtime.config.plan import load_config
     from driftline.service.logs import configure_logging
     from driftline.settings import suggest
 
@@ -55,7 +55,7 @@ def _visit(plan: "Plan", visit: Callable[[int, "Task"], None], salvage: bool = F
 def _summary(partition: int, task: "Task", row: int) -> dict[str, Any]:
     from driftline.declare.stepping import NO_TIME
     from driftline.formats.times import format_time
-    from driftline.runtime.alerts import SILENT
+    from driftline.runtime.alerts.alerter import SILENT
 
     table = task.pipeline.table
     time, latches = int(table.heads["time"][row]), zip(task.pipeline.rules, table.latches[row], strict=True)
@@ -172,9 +172,9 @@ def import_keys(
     """
     import asyncio
 
-    from driftline.formats.text import TextSource
-    from driftline.runtime.pipeline import Pipeline
-    from driftline.runtime.snapshots import Snapshots
+    from driftline.formats.files.text import TextSource
+    from driftline.runtime.processing.pipeline import Pipeline
+    from driftline.runtime.state.snapshots import Snapshots
 
     plan, snapshots = _plan(config, pipeline), {}
     trial = Snapshots(Pipeline(plan.model, plan.rules, threads=1))

@@ -14,7 +14,7 @@ from driftline.cli.reference import written
 from driftline.cli.terminal import console, printable
 from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
-from driftline.runtime.pipeline import Results
+from driftline.runtime.processing.pipeline import Results
 from driftline.settings import microseconds
 
 SHOWN_KEYS = 20

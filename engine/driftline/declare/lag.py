@@ -4,6 +4,7 @@ The model's step runs untouched, and a second kernel then looks back. Without a 
 kernel nor its state exists.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -11,11 +12,9 @@ from typing import Any
 import numpy as np
 
 from driftline.declare.model import Kernel, Output
-from driftline.declare.stepping import OK, Tick, step_digest
+from driftline.declare.stepping import OK, Tick
 from driftline.numerics.jit import Record, inline_kernel, kernel
 from driftline.settings import setting
-
-_STEPS: dict[tuple[Callable[..., Any], ...], Callable[..., int]] = {}
 
 
 def lag_setting() -> Any:
@@ -56,13 +55,12 @@ def with_lag(
     """
     if not lag:
         return live
-    parts = (live.step, look_back, before)
-    if parts not in _STEPS:
-        _STEPS[parts] = _joined(*parts)
     state = {**live.state, "lag": ring, "lag_count": "i8", "lag_times": ("f8", (lag,))}
-    return replace(live, step=_STEPS[parts], state=state, work={**live.work, "lag": work or "f8"})
+    step = _joined(live.step, look_back, before)
+    return replace(live, step=step, state=state, work={**live.work, "lag": work or "f8"})
 
 
+@functools.cache
 def _joined(
     live: Callable[..., int], look_back: Callable[..., None], before: Callable[..., None]
 ) -> Callable[..., int]:
@@ -78,6 +76,4 @@ def _joined(
             state.lag_count += 1
         return status
 
-    # The name finds the compiled code on disk, so it must change with any of the parts.
-    step.__qualname__ = "_".join(["lagged", *map(step_digest, (live, look_back, before))])
     return kernel(step)

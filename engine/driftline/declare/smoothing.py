@@ -15,7 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from driftline.declare import clock
-from driftline.filters import backward, masses, rts
+from driftline.filters.discrete import discrete_smoother
+from driftline.filters.gaussian import rts
+from driftline.filters.particle import backward_sampling
 from driftline.numerics.jit import Array
 
 PARTICLES_PER_PATH = 4
@@ -97,7 +99,7 @@ def kalman_smoother(
     continuous: bool = False,
     moments: Callable[[Trace], tuple[Array, Array]] = stored_moments,
 ) -> Smoother:
-    """For x' = f·x + N(0, q). If `continuous`, those are the drift and diffusion of `filters.continuous`."""
+    """For x' = f·x + N(0, q). If `continuous`, those are a drift and a diffusion in continuous time."""
     move, noise = np.array(f, float), np.array(q, float)
 
     def linearise(trace: Trace, means: Array, covs: Array) -> tuple[Array, Array, Array]:
@@ -117,10 +119,12 @@ def chain_smoother(chain: Array, regimes: Sequence[str], outputs: Mapping[str, A
         smoothed = trace.states["regimes"].copy()
         steps, which = np.unique(trace.whole_steps(), return_inverse=True)
         moves = [np.ones_like(chain) if n == clock.START else np.linalg.matrix_power(chain, n) for n in steps]
-        reversals = masses.reversal(smoothed, np.log(moves)[which])
+        reversals = discrete_smoother.reversal(smoothed, np.log(moves)[which])
         for row in reversed(range(len(smoothed))):
             later = smoothed[row] = smoothed[row] if later is None else reversals[row] @ later
-        summaries = [each for values in outputs.values() for each in masses.moments(values, smoothed)]
+        summaries = [
+            each for values in outputs.values() for each in discrete_smoother.moments(values, smoothed)
+        ]
         return [*smoothed.T.clip(0, 1), *summaries], later
 
     return Smoother([*regimes, *with_sds(list(outputs))], back)
@@ -144,7 +148,9 @@ def particle_smoother(outputs: Sequence[str], clouds: Callable[[Trace], Clouds])
         if paths is None:
             paths = np.zeros((max(particles // PARTICLES_PER_PATH, FEWEST_PATHS), dimensions))
             sds[-1] = np.inf
-        chosen = backward.simulate(c.log_weights, c.points, c.centres, sds, paths, trace.stream, trace.step)
+        chosen = backward_sampling.simulate(
+            c.log_weights, c.points, c.centres, sds, paths, trace.stream, trace.step
+        )
         drawn = np.take_along_axis(c.values, chosen[:, None], axis=2).astype(float).swapaxes(0, 1)
         return [each for values in drawn for each in (values.mean(axis=1), values.std(axis=1))], paths
 

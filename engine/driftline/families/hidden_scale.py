@@ -5,8 +5,8 @@ A scale that is not given starts from the first readings, and then follows the m
 
 import math
 
-from driftline.declare import returns
-from driftline.filters import lattice
+from driftline.families import returns
+from driftline.filters.discrete import fixed_grid
 from driftline.numerics.distributions import LOG_2PI, deviate_between, normal_cdf
 from driftline.numerics.jit import Array, Record, kernel
 
@@ -20,24 +20,24 @@ SMALLEST = 1e-12
 @kernel
 def weigh(masses: Array, deviations: Array, error: float, posterior: Array) -> float:
     """posterior ∝ masses·N(error; 0, deviations²), for rising deviations. Returns the log density."""
-    widest = lattice.NODES - 1
+    widest = fixed_grid.NODES - 1
     while masses[widest] == 0 and widest > 0:
         widest -= 1
     least = 0.5 * (error / deviations[widest]) ** 2  # taken out, so that some node cannot underflow
-    for i in range(lattice.NODES):
+    for i in range(fixed_grid.NODES):
         posterior[i] = 0.0
         if masses[i] > 0:
             excess = 0.5 * error**2 * (deviations[i] ** -2 - deviations[widest] ** -2)
             posterior[i] = masses[i] * math.exp(-max(excess, 0.0)) / deviations[i]
-    return math.log(lattice.normalise(posterior, posterior)) - least - 0.5 * LOG_2PI
+    return math.log(fixed_grid.normalise(posterior, posterior)) - least - 0.5 * LOG_2PI
 
 
 @kernel
 def tail(masses: Array, deviations: Array, size: float) -> float:
     """The probability of an error below −size."""
     total = 0.0
-    for i in range(lattice.NODES):
-        if masses[i] > lattice.NEGLIGIBLE:
+    for i in range(fixed_grid.NODES):
+        if masses[i] > fixed_grid.NEGLIGIBLE:
             total += masses[i] * normal_cdf(-size / deviations[i])
     return total
 
@@ -47,7 +47,7 @@ def observe(
     masses: Array, deviations: Array, error: float, unit: float, posterior: Array, out: Record
 ) -> bool:
     """Score an error, for deviations in multiples of `unit`, and find the posterior. True if it was wild."""
-    size, limit = min(abs(error) / unit, 1e100), WILD * lattice.moments(masses, deviations)[0]
+    size, limit = min(abs(error) / unit, 1e100), WILD * fixed_grid.moments(masses, deviations)[0]
     beyond = tail(masses, deviations, size)
     out.surprise = abs(deviate_between(beyond, 1 - beyond))
     out.residual = math.copysign(out.surprise, error)

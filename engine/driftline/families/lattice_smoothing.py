@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 
 from driftline.declare.smoothing import Smoother, Trace, with_sds
-from driftline.filters import lattice, masses
+from driftline.filters.discrete import discrete_smoother, fixed_grid
 from driftline.numerics.jit import Array
 
-PLACES = np.arange(lattice.NODES)
-IMAGES = np.array([PLACES, -1 - PLACES, 2 * lattice.NODES - 1 - PLACES])[:, None]  # in the mirrors
+PLACES = np.arange(fixed_grid.NODES)
+IMAGES = np.array([PLACES, -1 - PLACES, 2 * fixed_grid.NODES - 1 - PLACES])[:, None]  # in the mirrors
 
-# From each row to the next: centres (T, nodes) and variances (T, nodes or 1), as in `lattice.predict`.
+# From each row to the next: centres (T, nodes) and variances (T, nodes or 1), as in `fixed_grid.predict`.
 # A variance is infinite where the filter starts afresh.
 Moves = Callable[[Trace], tuple[Array, Array]]
 
 
 def autoregressive(persistence: float, spans: Array) -> tuple[Array, Array, Array]:
     """For x' = φ·x + N(0, 1) about the middle: the centres (T, nodes), and decays and variances (T, 1)."""
-    decays, variances = lattice.over(persistence, spans[:, None])  # type: ignore[arg-type]
-    return lattice.MIDDLE + decays * lattice.nodes(1.0), np.asarray(decays), np.asarray(variances)
+    decays, variances = fixed_grid.over(persistence, spans[:, None])  # type: ignore[arg-type]
+    return fixed_grid.MIDDLE + decays * fixed_grid.nodes(1.0), np.asarray(decays), np.asarray(variances)
 
 
 def lattice_smoother(moves: Moves, scaled: Mapping[str, Array], plain: Mapping[str, Array]) -> Smoother:
@@ -39,7 +39,7 @@ def lattice_smoother(moves: Moves, scaled: Mapping[str, Array], plain: Mapping[s
             for name, values in {**scaled, **plain}.items():
                 live = trace.outputs[name]
                 scale = live / (filtered @ values) if name in scaled else np.where(np.isnan(live), np.nan, 1)
-                columns += [scale * each for each in masses.moments(values, smoothed)]
+                columns += [scale * each for each in discrete_smoother.moments(values, smoothed)]
         return columns, later
 
     return Smoother(with_sds([*scaled, *plain]), back)
@@ -47,7 +47,7 @@ def lattice_smoother(moves: Moves, scaled: Mapping[str, Array], plain: Mapping[s
 
 def _back(filtered: Array, centres: Array, variances: Array, later: Array) -> Array:
     """A normal too narrow for the nodes is widened until they can sample it."""
-    variances = np.maximum(variances, lattice.NARROWEST**2)[:, None]
-    exponents = (IMAGES - centres.clip(0, lattice.NODES - 1)[:, None]) ** 2 / (2 * variances)
+    variances = np.maximum(variances, fixed_grid.NARROWEST**2)[:, None]
+    exponents = (IMAGES - centres.clip(0, fixed_grid.NODES - 1)[:, None]) ** 2 / (2 * variances)
     joint = filtered[:, None] * np.exp(-np.minimum(exponents, 200)).sum(axis=0) / np.sqrt(variances)
     return np.asarray(joint @ (later / joint.sum(axis=0)))

@@ -6,11 +6,12 @@ variance = floor²·(1 + (cap_ratio² − 1)/(1 + exp(−steepness·(x − midpo
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.filters import lattice
+from driftline.filters.discrete import fixed_grid
 from driftline.numerics.jit import Array
 
 SPACING = 0.75
-FACTOR = lattice.nodes(SPACING)  # within ±48: where the curve is flat, a unit root would spread without limit
+# Within ±48: where the curve is flat, a unit root would spread without limit.
+FACTOR = fixed_grid.nodes(SPACING)
 WIDEST_START = 16.0
 USUAL_FLOOR = 0.005  # what simulators take where none is set
 
@@ -27,4 +28,4 @@ def start_variance(persistence: float) -> float:
 
 
 def start(persistence: float) -> Array:
-    return lattice.normal_masses(FACTOR, start_variance(persistence))
+    return fixed_grid.normal_masses(FACTOR, start_variance(persistence))

@@ -18,8 +18,8 @@ from driftline.declare import clock
 from driftline.declare.model import RESIDUAL, Kernel, Model, Output, Simulation
 from driftline.declare.smoothing import Smoother, Trace, gaussian_smoother, with_sds
 from driftline.declare.stepping import BROKEN, OK, Tick
-from driftline.filters import kalman
-from driftline.filters.system import Readout, System
+from driftline.filters.gaussian import kalman
+from driftline.filters.gaussian.system import Readout, System
 from driftline.learning import scale
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers

@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from driftline.filters import hamilton, kalman, switching
+from driftline.filters.discrete import hamilton
+from driftline.filters.gaussian import kalman
+from driftline.filters.mixture import mixture_kalman
 from driftline.numerics.distributions import chi_square_as_normal
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
@@ -23,21 +25,23 @@ from driftline.numerics.matrices import copy_matrix, copy_vector
 
 def chain_constants(chain: Array) -> dict[str, Array]:
     with np.errstate(divide="ignore"):
-        return {"log_chain": np.log(chain), "log_start": np.log(switching.stationary(chain))}
+        return {"log_chain": np.log(chain), "log_start": np.log(mixture_kalman.stationary(chain))}
 
 
 def _path(states: int) -> np.dtype:
-    return switching.path_layout(states, {"statistic": "f8", "seen": "i8"} | switching.RESIDUAL_FIELDS)
+    return mixture_kalman.path_layout(
+        states, {"statistic": "f8", "seen": "i8"} | mixture_kalman.RESIDUAL_FIELDS
+    )
 
 
 def mixture_layout(states: int, readings: int, paths: int, lookahead: int = 0) -> np.dtype:
     cue = layout_of({"y": ("f8", (readings,)), "first": "i8", "time": "f8"})
-    return switching.mixture_layout(_path(states), cue, paths, lookahead)
+    return mixture_kalman.mixture_layout(_path(states), cue, paths, lookahead)
 
 
 def workspace(states: int, readings: int, paths: int, regimes: int, lookahead: int = 0) -> dict[str, Any]:
     return {
-        "tree": switching.workspace(_path(states), paths, regimes, lookahead),
+        "tree": mixture_kalman.workspace(_path(states), paths, regimes, lookahead),
         "kalman": kalman.workspace(states, readings),
         "y": ("f8", (readings,)),
     }
@@ -97,13 +101,13 @@ def extend(path: Record, regime: int, cue: Record, context: tuple[Record, Record
 @kernel
 def score(tree: Record, loglik: float, out: Record) -> None:
     """Publish loglik, surprise and residual, if anything was read."""
-    paths, weights = switching.leaves(tree)
+    paths, weights = mixture_kalman.leaves(tree)
     best = 0
     for k in range(len(paths)):
         best = k if weights[k] > weights[best] else best
     if paths[best].seen:
         out.loglik, out.surprise = loglik, chi_square_as_normal(paths[best].statistic, paths[best].seen)
-        out.residual = switching.residual(tree)
+        out.residual = mixture_kalman.residual(tree)
 
 
 @kernel
@@ -114,14 +118,14 @@ def advance(c: Record, mixture: Record, work: Record, steps: int, first: bool) -
     """
     loglik = 0.0
     for left in range(steps + first - 1, -1, -1):
-        cue = switching.next_cue(mixture)
+        cue = mixture_kalman.next_cue(mixture)
         cue.first = left == steps
         for j in range(len(cue.y)):
             cue.y[j] = math.nan if left else work.reading[j]
-        loglik = switching.expand(mixture, work.tree, extend, (c, work, work))
+        loglik = mixture_kalman.expand(mixture, work.tree, extend, (c, work, work))
         if not math.isfinite(loglik):
             break
-        switching.merge(mixture, work.tree)
+        mixture_kalman.merge(mixture, work.tree)
     return loglik
 
 
@@ -132,4 +136,4 @@ def look_ahead(c: Record, mixture: Record, work: Record, steps: int) -> tuple[Ar
     for j in range(len(work.reading)):
         work.reading[j] = math.nan
     advance(c, work.ahead[0], work, steps, steps < 0)  # a literal False would compile it a second time
-    return switching.leaves(work.tree)
+    return mixture_kalman.leaves(work.tree)

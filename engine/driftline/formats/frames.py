@@ -9,10 +9,10 @@ from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import InputError
 from driftline.formats.columns import DEFAULT_KEY, find_columns
-from driftline.formats.decode import Problems, decode_keys, decode_numbers, decode_times, without
 from driftline.formats.keys import one_key, whole_numbers
 from driftline.formats.records import Fields, Observations, Problem
 from driftline.formats.times import EARLIEST, LATEST
+from driftline.formats.wire.decode import Problems, decode_keys, decode_numbers, decode_times, without
 from driftline.numerics.jit import Array
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.learning import online_em, storvik, wander
+from driftline.learning import online_em, spread_inflation, storvik
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import fill
@@ -49,7 +49,7 @@ def constants(learning: str, memory: int, prior: Array, prior_dof: float, slow: 
 def record(rows: int, particles: int, parameters: int) -> np.dtype:
     sums = {"pooled": ("f8", (rows, 1)), "sums": ("f8", (rows, particles))}
     counts = dict.fromkeys(("cases", "reported", "dof", "log_volume"), "f8")
-    return layout_of(counts | {"past": wander.record(parameters)} | sums)
+    return layout_of(counts | {"past": spread_inflation.record(parameters)} | sums)
 
 
 @kernel
@@ -93,11 +93,11 @@ def report(c: Record, statistics: Record, weights: Array, estimates: Array, spre
     """Pool the sums under weights (n,), and widen the spreads (k,) of the published estimates (k,)."""
     online_em.pool(statistics.sums, weights, statistics.pooled)
     if statistics.cases <= TRUSTED_CASES:
-        wander.begin(statistics.past, estimates, spreads, c.lingering)
+        spread_inflation.begin(statistics.past, estimates, spreads, c.lingering)
     if statistics.cases > statistics.reported:
         statistics.reported = statistics.cases
-        wander.note(statistics.past, estimates, c.memory)
+        spread_inflation.note(statistics.past, estimates, c.memory)
         if uses_estimate(c, statistics):
             spent = online_em.log_volume(statistics.pooled) - statistics.log_volume
             statistics.dof = max(statistics.dof - spent, 1.0)
-    wander.widen(statistics.past, spreads)
+    spread_inflation.widen(statistics.past, spreads)

@@ -1,7 +1,8 @@
 """The catalogue of models.
 
-Each module or folder here defines one `Model` subclass, named like the module. Other packages
-add theirs under the entry point group `driftline.models`. Only the one asked for is imported.
+Each folder here is an area. Each module or folder in an area defines one `Model` subclass, named
+like itself. Other packages add theirs under the entry point group `driftline.models`. Only the
+one asked for is imported.
 """
 
 import functools
@@ -20,18 +21,23 @@ ENTRY_POINT_GROUP = "driftline.models"
 
 
 @functools.cache
-def _built_in() -> set[str]:
-    return {module.name for module in pkgutil.iter_modules(__path__)}
+def _built_in() -> dict[str, str]:
+    """The module of each model, by name."""
+    return {
+        model.name: f"{__name__}.{area.name}.{model.name}"
+        for area in pkgutil.iter_modules(__path__)
+        for model in pkgutil.iter_modules([str(Path(__file__).parent / area.name)])
+    }
 
 
 def model_names() -> list[str]:
-    return sorted(_built_in() | entry_points(group=ENTRY_POINT_GROUP).names)
+    return sorted(_built_in().keys() | entry_points(group=ENTRY_POINT_GROUP).names)
 
 
 def model_class(name: str) -> type[Model]:
     found: type[Model]
     if name in _built_in():
-        members = vars(importlib.import_module(f"{__name__}.{name}")).values()
+        members = vars(importlib.import_module(_built_in()[name])).values()
         classes = (member for member in members if isinstance(member, type) and issubclass(member, Model))
         return next(found for found in classes if getattr(found, "name", None) == name)
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):

@@ -5,10 +5,9 @@ The decorators only mark a function as callable from compiled code. Nothing comp
 """
 
 import functools
-import hashlib
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,8 +16,9 @@ import numpy as np
 import platformdirs
 from numba.core import caching
 from numba.core.runtime import rtsys
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
+from driftline.numerics.fingerprint import digest, fingerprint
 from driftline.numerics.linking import DistinctEntryCompiler, EntryCompiler, KernelCompiler
 
 # Kernels take numpy records, whose fields no static type describes.
@@ -27,16 +27,14 @@ Array = np.ndarray[Any, Any]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-SHARED_KERNEL_PACKAGES = ("numerics", "filters", "learning", "declare", "families")
 # No division checks, which keep loops scalar. No reference counts, so kernels cannot allocate.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def _mark(function: Function, fastmath: set[str], inline: bool = False) -> Function:
     # Never `nnan` or `ninf`: NaN means "missing" here, and tests for it must survive.
-    register_jitable(fastmath=fastmath, forceinline=inline, pipeline_class=KernelCompiler, **OPTIONS)(
-        function
-    )
+    options = vars(function)["compile_options"] = {"forceinline": inline, "fastmath": sorted(fastmath)}
+    register_jitable(**options | {"fastmath": fastmath}, pipeline_class=KernelCompiler, **OPTIONS)(function)
     return function
 
 
@@ -55,26 +53,27 @@ def summing_kernel(function: Function) -> Function:
     return _mark(function, {"contract", "reassoc", "nsz"})
 
 
-def digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+def by_type(choose: Callable[..., Callable[..., Any]]) -> Callable[..., Any]:
+    """A kernel whose body `choose` picks while compiling, from the numba types of its arguments."""
 
+    def compiled_only(*arguments: Any) -> Any:
+        raise TypeError(f"{choose.__name__} runs only in compiled code")
 
-def source_digest(paths: Iterable[Path]) -> str:
-    return digest(*(path.read_bytes() for path in sorted(paths)))
+    options = {"pipeline_class": KernelCompiler, "fastmath": {"contract"}, "forceinline": True, **OPTIONS}
+    overload(compiled_only, jit_options=options, strict=False)(choose)
+    return compiled_only
 
 
 @functools.cache
 def cache_folder() -> Path | None:
     """The folder for compiled code, which may be read-only, or None where there is none.
 
-    numba notices edits only to the entry point's own file, so the folder's name covers all
-    the shared kernels.
+    Its name covers the compiler. Each file's name covers the kernels in it.
     """
-    package = Path(__file__).parent.parent
-    sources = (path for name in SHARED_KERNEL_PACKAGES for path in (package / name).glob("*.py"))
+    sources = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "linking.py")]
     try:
         root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("driftline") / "kernels"
-        folder = Path(root) / source_digest(sources)
+        folder = Path(root) / digest(sources, numba.__version__)
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
@@ -85,9 +84,24 @@ class UnsavedKernelWarning(UserWarning):
     """A kernel had to be compiled, and the next process will have to do so again."""
 
 
-class _Locator(caching.UserProvidedCacheLocator):
+class _Locator(caching._CacheLocator):
+    """An entry point's name says all about its code, so neither its file nor that file's date matters."""
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "_Locator":
+        return cls()
+
     def ensure_cache_path(self) -> None:
         """numba would pass over a folder that it cannot write, even to read from it."""
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+    def get_disambiguator(self) -> str:
+        return "entry"
 
 
 class _Storage(caching.CompileResultCacheImpl):
@@ -98,6 +112,9 @@ class _Cache(caching.FunctionCache):
     """A cache that may be read-only, unreadable or full: none of those stops a kernel from running."""
 
     _impl_class = _Storage
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        return signature, codegen.magic_tuple()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # numba would first import all that compiling needs, which is a third of our start-up.
@@ -116,21 +133,16 @@ class _Cache(caching.FunctionCache):
             warnings.warn(why, UnsavedKernelWarning, stacklevel=1)
 
 
-def compile_entry(function: Callable[..., Any], name: str, distinct_arrays: bool = False) -> Any:
+def compile_entry(function: Callable[..., Any], variant: object = "", distinct_arrays: bool = False) -> Any:
     """Wrap `function` for calls from Python: compiled on first use, cached on disk, free of the GIL.
 
-    `name` must differ between closures of one function, since it names the code in the cache.
+    Each `variant` gets a file of its own, so that processes which compile different ones share no index.
     `distinct_arrays` promises that no argument overlaps another, so that values can stay in registers.
     """
-    function.__qualname__ = name
+    function.__qualname__ = f"{function.__name__}_{digest(fingerprint(function), variant, distinct_arrays)}"
     entry = numba.njit(
         nogil=True, pipeline_class=DistinctEntryCompiler if distinct_arrays else EntryCompiler, **OPTIONS
     )(function)
-    if folder := cache_folder():
-        config: Any = numba.config
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-        try:
-            entry._cache = _Cache(function)
-        finally:
-            config.CACHE_DIR = previous
+    if cache_folder():
+        entry._cache = _Cache(function)
     return entry

@@ -10,13 +10,13 @@ from driftline.declare import RESIDUAL, Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError, InputError
 from driftline.formats.columns import input_names
-from driftline.formats.decode import check_input_names
 from driftline.formats.records import Fields
+from driftline.formats.wire.decode import check_input_names
 from driftline.numerics.jit import Array
 from driftline.offline.diagnostics import describe_residuals, standard_error
 from driftline.offline.series import Series
 from driftline.offline.traces import Progress, Reject, Run
-from driftline.runtime.pipeline import KeyParameters
+from driftline.runtime.processing.pipeline import KeyParameters
 from driftline.settings import suggest
 
 FEWEST_ROWS = 10

@@ -8,12 +8,12 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.decode import Decoder
+from driftline.formats.files.tables import as_records, read_rows
+from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields, Observations, Problem
-from driftline.formats.tables import as_records, read_rows
-from driftline.formats.text import TextSource
+from driftline.formats.wire.decode import Decoder
 from driftline.numerics.jit import Array
-from driftline.runtime.pipeline import KeyParameters
+from driftline.runtime.processing.pipeline import KeyParameters
 
 BATCH_ROWS = 4096
 NO_COMMANDS = Problem("bad_control", "commands act only on a live filter")

@@ -12,14 +12,15 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.smoothing import Trace
-from driftline.declare.stepping import BROKEN, NO_TIME, OK, REPORT
+from driftline.declare.stepping import BROKEN, NO_TIME, OK
 from driftline.formats.records import Problem
 from driftline.numerics.jit import Array
 from driftline.numerics.layout import aligned_zeros
 from driftline.offline.series import Series
-from driftline.runtime.pipeline import refusal
-from driftline.runtime.stepper import Stepper
-from driftline.runtime.table import StateTable
+from driftline.runtime.processing.batch_loop import REPORT
+from driftline.runtime.processing.pipeline import refusal
+from driftline.runtime.processing.stepper import Stepper
+from driftline.runtime.state.table import StateTable
 from driftline.settings import microseconds
 
 REPLAY_BYTES = 2**24  # of states at a time, or one stretch if that is more

@@ -15,8 +15,8 @@ from driftline.formats.times import parse_time
 from driftline.numerics.jit import Array
 from driftline.offline.smooth import Smoothed
 from driftline.plotting.track import Columns, Episodes, Track
-from driftline.runtime.alerts import Alert
-from driftline.runtime.pipeline import Results
+from driftline.runtime.alerts.alerter import Alert
+from driftline.runtime.processing.pipeline import Results
 
 USUAL_KEYS = 3
 MOST_KEYS = 12

@@ -12,10 +12,10 @@ from collections.abc import AsyncIterator, Awaitable
 from typing import Any, ClassVar, Protocol, TypeVar
 
 from driftline.errors import StateError
-from driftline.runtime.config import Plan
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.task import Task
 from driftline.settings import Settings
 
 Result = TypeVar("Result")

@@ -10,7 +10,7 @@ from aiohttp.typedefs import Handler, Middleware
 
 from driftline.errors import ConfigError
 from driftline.loopback import is_loopback
-from driftline.runtime.config import HttpConfig
+from driftline.runtime.config.plan import HttpConfig
 from driftline.secret import Secret
 
 OPEN_PATHS = frozenset({"/metrics", "/healthz", "/readyz"})

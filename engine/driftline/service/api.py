@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from driftline.runtime.task import Task
+from driftline.runtime.processing.task import Task
 from driftline.service.host import PipelineHost
 from driftline.service.posts import post_observations
 from driftline.service.replies import RefusedError, json_reply

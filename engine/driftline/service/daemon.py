@@ -10,9 +10,9 @@ import time
 import structlog
 
 from driftline.errors import DriftlineError
-from driftline.runtime.config import Config, Plan
+from driftline.runtime.config.plan import Config, Plan
 from driftline.runtime.connector import until_set
-from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.processing.pipeline import Pipeline
 from driftline.service.host import PipelineHost
 from driftline.service.http import serving
 from driftline.service.metrics import Metrics

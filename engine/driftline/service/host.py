@@ -9,16 +9,16 @@ import numpy as np
 import structlog
 
 from driftline.formats.records import REASONS
-from driftline.runtime.alerts import SILENT
-from driftline.runtime.config import Plan
+from driftline.runtime.alerts.alerter import SILENT
+from driftline.runtime.config.plan import Plan
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.outputs import Outputs
-from driftline.runtime.pipeline import Results
-from driftline.runtime.table import StateTable
-from driftline.runtime.task import Task
+from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.pipeline import Results
+from driftline.runtime.processing.task import Task
+from driftline.runtime.state.table import StateTable
 from driftline.service.metrics import Metrics
 from driftline.service.rate import Rate
-from driftline.service.trails import Trails
+from driftline.service.recent_estimates import Trails
 
 WARN_EVERY_SECONDS = 60
 

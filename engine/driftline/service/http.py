@@ -9,7 +9,7 @@ from aiohttp import web
 from prometheus_client.exposition import choose_encoder
 
 from driftline.errors import DriftlineError
-from driftline.runtime.config import HttpConfig
+from driftline.runtime.config.plan import HttpConfig
 from driftline.service.access import guard
 from driftline.service.api import api_routes
 from driftline.service.console import console_routes

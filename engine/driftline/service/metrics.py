@@ -9,7 +9,7 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
-from driftline.service.tally import Tally
+from driftline.service.histogram import Tally
 
 SURPRISE = "`surprise` of each reading. Calibrated predictions put 50%, 90% and 99% in the first buckets."
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)

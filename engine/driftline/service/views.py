@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.encode import Estimates
 from driftline.formats.times import format_time
+from driftline.formats.wire.encode import Estimates
 from driftline.numerics.jit import Array
-from driftline.runtime.alerts import SILENT
-from driftline.runtime.pipeline import Pipeline
+from driftline.runtime.alerts.alerter import SILENT
+from driftline.runtime.processing.pipeline import Pipeline
 
 SEVERITIES = ("critical", "warning", "info")
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import structlog
 
 from driftline.errors import ConfigError
-from driftline.runtime.config import Config, load_config
-from driftline.runtime.stepper import available_cores
+from driftline.runtime.config.plan import Config, load_config
+from driftline.runtime.processing.stepper import available_cores
 from driftline.service.daemon import Daemon
 from driftline.service.logs import configure_logging
 

@@ -11,8 +11,8 @@ from driftline.errors import ConfigError, InputError
 from driftline.numerics.jit import Array
 from driftline.offline.fitting.space import Space
 from driftline.offline.series import Series
-from driftline.runtime.stepper import Stepper
-from driftline.runtime.table import StateTable
+from driftline.runtime.processing.stepper import Stepper
+from driftline.runtime.state.table import StateTable
 
 Objective = Callable[[Array], Array]  # points (m, size) to values (m,); −∞ where there is none
 Progress = Callable[[str, float], None]  # the stage, and the share of it that is done

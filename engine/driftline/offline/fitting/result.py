@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from driftline.runtime.parameter_file import ParameterFile
+from driftline.runtime.config.parameter_file import ParameterFile
 
 
 @dataclass(frozen=True)

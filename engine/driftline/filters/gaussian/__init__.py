@@ -1,0 +1,1 @@
+"""Filters whose belief is one normal law: the Kalman filter, its nonlinear forms and its smoother."""

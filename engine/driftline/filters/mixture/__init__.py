@@ -1,0 +1,1 @@
+"""Filters whose belief is a weighted set of Kalman filters (Rao-Blackwellised filters)."""

@@ -1,0 +1,1 @@
+"""Reading tables from files, however they were saved. `tables` is the way in."""

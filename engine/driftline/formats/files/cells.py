@@ -1,0 +1,63 @@
+"""What the readers of each kind of file share."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+from driftline.declare import Model
+from driftline.errors import InputError
+from driftline.formats.columns import input_names
+from driftline.formats.files.text import TextSource
+from driftline.formats.records import Fields, Problem
+
+UNTIMED = ...  # the time of a row that has none; unlike object(), it survives a spool
+
+Cells = tuple[int, bytes, list[Any] | Problem]  # a table's row: line number, original, cells
+Raw = tuple[Any, Any, dict[str, Any] | Problem, int, bytes]  # key, time, inputs, line number, original
+
+
+class Command(dict[str, Any]):
+    """A message that passes through as it is."""
+
+
+class AmbiguousError(Exception):
+    """A cell has two readings, and nothing says which is meant."""
+
+    def __init__(self, reason: str, cell: str, doubt: str) -> None:
+        self.problem, self.doubt = Problem(reason, f"{cell!r} {doubt}"), doubt
+
+
+def how_to_set(setting: str, *values: str) -> str:
+    return f"give --{setting.replace('_', '-')} {' or '.join(values)} (in a config, `{setting}`)"
+
+
+@dataclass
+class Reading:
+    """One file being read, and what its reader has found out about it."""
+
+    source: TextSource
+    fields: Fields
+    model: Model | None
+    limit: int
+    quiet: bool = False
+    time_heading: str = ""
+    has_semicolons: bool = False
+    is_export: bool = False  # from a glucose monitor, and so in no reliable order
+    unit: str | None = None  # of such an export
+    title: list[str] = field(default_factory=list)  # the cells above the header
+    _noted: set[str] = field(default_factory=set)
+
+    @property
+    def takes_exports(self) -> bool:
+        wanted = self.model is None or "glucose" in input_names(self.model)
+        return wanted and not (self.fields.map or self.fields.wide)
+
+    def note(self, line: int, text: str) -> None:
+        """Tell the user, once, of an assumption. The text is logged, so it quotes no data."""
+        if not self.quiet and text not in self._noted:
+            self._noted.add(text)
+            logging.getLogger("driftline").warning("%s, line %d: %s", self.source.name, line, text)
+
+    def refusal(self, line: int, error: AmbiguousError) -> InputError:
+        place = f"{self.source.name}, line {line}"
+        return InputError(f"{place}: {error.problem.detail}", for_logs=f"{place}: a cell {error.doubt}")

@@ -1,0 +1,148 @@
+"""Files of observations, however they were saved.
+
+Every row becomes the message that a producer would have sent, so a file gives the same results
+whether it is filtered directly, followed by the daemon or sent through Kafka. A whole file is
+surveyed first, to settle how it writes dates and numbers and which way it runs. A pipe or a followed
+file is judged by its rows so far.
+"""
+
+import contextlib
+import unicodedata
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from driftline.declare import Model
+from driftline.errors import InputError
+from driftline.formats.files.cells import UNTIMED, AmbiguousError, Command, Raw, Reading
+from driftline.formats.files.chronology import Chronology
+from driftline.formats.files.code_pages import NAME_IT, UNDECODED
+from driftline.formats.files.dates import Dates
+from driftline.formats.files.layouts import open_rows
+from driftline.formats.files.numerals import Numerals
+from driftline.formats.files.spool import Spool
+from driftline.formats.files.text import TextSource
+from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
+
+UNDECODED_KEY = Problem("bad_key", f"the key is not UTF-8 text; {NAME_IT}")
+
+
+class Row(NamedTuple):
+    key: Any
+    message: dict[str, Any] | Problem
+    line: int
+    original: bytes
+
+
+def as_records(rows: list[Row]) -> Records:
+    keys, messages, lines, originals = zip(*rows, strict=True)
+    return Records(keys, messages, lines, originals)
+
+
+def read_rows(
+    source: TextSource, fields: Fields, model: Model | None, limit: int = MAX_RECORD_BYTES
+) -> Iterator[Row]:
+    reading = Reading(source, fields, model, limit)
+    rows, is_document = open_rows(reading)
+    interpreter = _Interpreter(reading)
+    if is_document and not source.is_followed:
+        spool = Spool[Raw]()  # slow to parse, or in a pipe that cannot give it again
+        spool.extend(rows)
+        interpreter.survey(iter(spool), lambda: iter(spool))
+        rows = _with_progress(spool, source)
+    elif source.is_whole:
+        interpreter.survey(rows, lambda: open_rows(reading)[0])
+        rows = open_rows(reading)[0]
+    for key, time, values, line, original in interpreter.read(rows):
+        if type(values) is not dict:
+            yield Row(key, values, line, original)
+        elif not fields.wide:
+            if time is not UNTIMED:
+                values["time"] = time
+            yield tuple.__new__(Row, (key, values, line, original))  # twice as fast as Row()
+        else:
+            when = {} if time is UNTIMED else {"time": time}
+            for name, value in values.items():
+                if value is not None:
+                    key = _key(name)
+                    message = key if isinstance(key, Problem) else {fields.wide: value} | when
+                    yield Row(None if message is key else key, message, line, original)
+
+
+def stated_parameters(name: str, fields: Fields, kind: type[Model]) -> dict[str, Any]:
+    """What a file's header says about the model: a glucose export gives its unit."""
+    if kind.name != "glucose" or not Path(name).is_file():
+        return {}
+    with contextlib.suppress(InputError), TextSource(name) as source:  # reading it will report the error
+        reading = Reading(source, fields, kind.parse({}), MAX_RECORD_BYTES, quiet=True)
+        open_rows(reading)
+        return {"unit": reading.unit} if reading.unit else {}
+    return {}
+
+
+def _with_progress(spool: Spool[Raw], source: TextSource) -> Iterator[Raw]:
+    total = len(spool)
+    for count, row in enumerate(spool, 1):
+        source.report_progress(count / total)
+        yield row
+
+
+def _key(cell: Any) -> Any:
+    """Trimmed and in Unicode's composed form, since nobody can see the difference."""
+    if type(cell) is str:
+        if cell.isascii():
+            return cell.strip()
+        return UNDECODED_KEY if UNDECODED.search(cell) else unicodedata.normalize("NFC", cell.strip())
+    if type(cell) is float and cell.is_integer():
+        return int(cell)
+    return (
+        Problem("bad_key", "the key should be text or a whole number") if type(cell) in (list, dict) else cell
+    )
+
+
+class _Interpreter:
+    """Turns cells as written into keys, times and numbers, and puts the rows in order."""
+
+    def __init__(self, reading: Reading) -> None:
+        self._reading, self._settled = reading, False
+        self._dates, self._numerals, self._chronology = Dates(reading), Numerals(reading), Chronology(reading)
+
+    def survey(self, rows: Iterator[Raw], again: Callable[[], Iterator[Raw]]) -> None:
+        """Whatever is still ambiguous afterwards stops the reading, before there is any output."""
+        dates, numerals, observe = self._dates, self._numerals, self._chronology.observe
+        previous = time = UNTIMED
+        for key, cell, values, line, _ in rows:
+            if type(values) is not dict:
+                continue
+            if cell != previous:
+                if not self._settled and dates.needs_settling(cell):
+                    self._settled, self._chronology = True, Chronology(self._reading)
+                    dates.settle(row[1] for row in again())
+                    return self.survey(again(), again)
+                try:
+                    previous, time = cell, dates.read(cell)
+                except AmbiguousError as error:
+                    raise self._reading.refusal(line, error) from None
+            numerals.learn(values.values(), line)
+            if time is not UNTIMED:
+                observe(_key(key), time)
+        if doubt := numerals.doubt():
+            raise self._reading.refusal(*doubt)
+
+    def read(self, rows: Iterator[Raw]) -> Iterator[Raw]:
+        return self._chronology.arranged(self._converted(rows))
+
+    def _converted(self, rows: Iterator[Raw]) -> Iterator[Raw]:
+        date, number = self._dates.read, self._numerals.read
+        for key, time, values, line, original in rows:
+            if type(key := _key(key)) is Problem:
+                values = key
+                key = None
+            elif isinstance(values, dict) and type(values) is not Command:
+                try:
+                    time = date(time)
+                    for name, cell in values.items():
+                        values[name] = number(cell)
+                except AmbiguousError as error:
+                    values = error.problem
+            yield key, time, values, line, original

@@ -1,0 +1,1 @@
+"""Messages on a topic or a socket: unpacking, decoding, encoding and their schemas."""

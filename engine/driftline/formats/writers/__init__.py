@@ -1,0 +1,1 @@
+"""Writing estimates and alerts to files."""

@@ -1,0 +1,1 @@
+"""Models that take your own equations."""

@@ -1,0 +1,263 @@
+"""A linear Gaussian model whose matrices depend on a hidden Markov regime s.
+
+    x' = state_offset[s] + transition[s]·x + N(0, state_cov[s])
+    value = obs_offset[s] + observation[s]·x + N(0, obs_cov[s])
+
+The first regime is drawn from the chain's long-run probabilities.
+"""
+
+import itertools
+import math
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare.chart import Panel, state_panels
+from driftline.declare.clock import LONGEST_GAP, at_least_one_step
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
+from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
+from driftline.declare.model import SEED
+from driftline.declare.rule import OUTLIER
+from driftline.families.regimes import chain_constants, extend, mixture_layout, score, start, workspace
+from driftline.filters.gaussian import kalman
+from driftline.filters.mixture import mixture_kalman
+from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.matrices import dot
+from driftline.settings import Settings, setting
+
+LARGEST_TREE = 2**17  # paths × regimes^(lookahead + 1)
+CALM_AND_STORM = {
+    "transition": 0.9,
+    "observation": 1,
+    "obs_cov": 1,
+    "regimes": [{"state_cov": 0.1}, {"state_cov": 9}],
+    "chain": [[0.98, 0.02], [0.1, 0.9]],
+}
+
+
+class Regime(Settings):
+    """The matrices of one regime; any left out are the model's own."""
+
+    transition: Matrix | None = setting(None, "How the state moves in one step: n × n.")
+    observation: Matrix | None = setting(None, "How the readings depend on the state: m × n.")
+    state_cov: Matrix | None = setting(None, "Covariance of the state's noise: n × n, or its diagonal.")
+    obs_cov: Matrix | None = setting(None, "Covariance of the readings' noise: m × m, or its diagonal.")
+    state_offset: Vector | None = setting(None, "Added to the state at each step. Unset: zeros.")
+    obs_offset: Vector | None = setting(None, "Added to the readings. Unset: zeros.")
+
+
+class Switching(Model, Regime):
+    name = "switching"
+    area = "Your own equations"
+    summary = "A Kalman filter for your own matrices, switching among hidden regimes."
+    examples = (CALM_AND_STORM, CALM_AND_STORM | {"method": "mixture_kalman", "lookahead": 2, "step": "1m"})
+
+    regimes: list[Regime] = setting(
+        ..., "A table per regime, with the matrices in which it differs.", min_length=1, max_length=16
+    )
+    chain: Matrix = setting(..., "Row i holds the probabilities of each next regime after regime i.")
+    initial_mean: Vector | None = setting(None, "The state at the first observation. Unset: zeros.")
+    initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
+    method: mixture_kalman.Method = setting(
+        "fearnhead_clifford", "How paths of regimes are chosen to be kept."
+    )
+    paths: int = setting(32, "How many are kept.", ge=1, le=65_536)
+    lookahead: int = setting(0, "Readings to wait before choosing. Adds the `delayed_` outputs.", ge=0, le=12)
+    seed: int = SEED
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.paths < len(self.regimes):
+            raise ValueError(f"paths: should be at least the number of regimes, {len(self.regimes)}")
+        if self.paths * len(self.regimes) ** (self.lookahead + 1) > LARGEST_TREE:
+            raise ValueError(f"lookahead: paths × regimes^(lookahead + 1) should be at most {LARGEST_TREE}")
+        self._constants()
+        return self
+
+    def _given(self, number: int, name: str, required: bool = True) -> tuple[str, Any]:
+        """Where regime `number` gets this setting, and its value."""
+        if (own := getattr(self.regimes[number], name)) is not None:
+            return f"regimes.{number}.{name}", own
+        if required and getattr(self, name) is None:
+            raise ValueError(f"{name}: is required, for the whole model or in regimes.{number}")
+        return name, getattr(self, name)
+
+    def _sizes(self) -> tuple[int, int]:
+        return len(self._given(0, "transition")[1]), len(self._given(0, "observation")[1])
+
+    def _constants(self) -> dict[str, Any]:
+        (n, m), numbers = self._sizes(), range(len(self.regimes))
+        chain = as_chain("chain", self.chain, len(numbers))
+        c: dict[str, Any] = {
+            "f": np.array([as_matrix(*self._given(s, "transition"), n, n) for s in numbers]),
+            "h": np.array([as_matrix(*self._given(s, "observation"), m, n) for s in numbers]),
+            "q": np.array([as_covariance(*self._given(s, "state_cov"), n) for s in numbers]),
+            "r": np.array([as_covariance(*self._given(s, "obs_cov"), m) for s in numbers]),
+            "state_offset": np.array([as_vector(*self._given(s, "state_offset", False), n) for s in numbers]),
+            "obs_offset": np.array([as_vector(*self._given(s, "obs_offset", False), m) for s in numbers]),
+        }
+        for s in numbers:
+            if not kalman.readings_have_noise(c["f"][s], c["h"][s], c["q"][s], c["r"][s]):
+                raise ValueError(
+                    f"obs_cov: in regimes.{s}, some reading has no noise from it or from state_cov"
+                )
+        vague = [[kalman.VAGUE * max(c["q"].max(), c["r"].max())] * n]
+        c |= chain_constants(chain)
+        return c | {
+            "mean0": as_vector("initial_mean", self.initial_mean, n),
+            "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
+            "chain": chain,
+            "ahead_h": c["h"] @ c["f"],
+            "ahead_offset": np.einsum("smn,sn->sm", c["h"], c["state_offset"]) + c["obs_offset"],
+            "axes": np.eye(n),
+            "method": mixture_kalman.METHODS[self.method],
+        }
+
+    def inputs(self) -> tuple[Input, ...]:
+        about = "The reading. Several come as a list, or as value_1, value_2 and so on; any may be missing."
+        return (Input("value", about, parts=numbered("value{}", self._sizes()[1])),)
+
+    def outputs(self) -> tuple[Output, ...]:
+        states = [f"state_{i + 1}" for i in range(self._sizes()[0])]
+        regimes = [f"p_regime_{s + 1}" for s in range(len(self.regimes))]
+        live = (
+            Output("mean", "The mean of each state.", parts=tuple(states)),
+            Output("sd", "Its standard deviation.", parts=tuple(f"{name}_sd" for name in states)),
+            Output("regimes", "The probability of each regime.", parts=tuple(regimes)),
+            Output(
+                "forecast", "Each reading, one step ahead.", parts=numbered("forecast{}", self._sizes()[1])
+            ),
+            Output(
+                "surprise",
+                "How far the readings fell from the likeliest path's forecast.",
+                "normal deviations",
+            ),
+            RESIDUAL,
+        )
+        late = (
+            Output("delayed_time", "The time of the observation `lookahead` before this one.", is_time=True),
+            Output(
+                "delayed_regimes",
+                "Its regime probabilities, in hindsight.",
+                parts=tuple(f"delayed_{p}" for p in regimes),
+            ),
+        )
+        return live + (late if self.lookahead else ())
+
+    def chart(self) -> list[Panel]:
+        c, (n, m) = self._constants(), self._sizes()
+        alike = (c["h"] == c["h"][0]).all() and not c["obs_offset"].any()
+        observation = c["h"][0] if alike else None
+        panels = state_panels(self.input_columns, n, numbered("forecast{}", m), 1, observation)
+        regimes = [name for name in self.output_columns if name.startswith("p_")]
+        return [*panels, Panel("Regime", probabilities=regimes)]
+
+    def alerts(self) -> dict[str, Rule]:
+        return {"outlier": OUTLIER}
+
+    def kernel(self) -> Kernel:
+        n, m = self._sizes()
+        return Kernel(
+            step_looking_ahead if self.lookahead else step,
+            self._constants(),
+            {"draws": "i8", "oldest": "f8", "mixture": mixture_layout(n, m, self.paths, self.lookahead)},
+            workspace(n, m, self.paths, len(self.regimes), self.lookahead),
+        )
+
+    def fitting(self, readings: Readings) -> Fitting:
+        """The chain, the noise, and whatever a regime has of its own."""
+        free = {"chain": Free("chain", kind="probabilities", when="always")}
+        spread = math.sqrt(change_variance(readings[self.input_columns[0]]))
+        for name, number in itertools.product(Regime.model_fields, range(len(self.regimes))):
+            place, value = self._given(number, name, required=False)
+            if value is not None and name.endswith("_cov"):
+                free[place] = Free(place, kind="covariance", when="always")
+            elif value is not None:
+                scale = spread if name.endswith("_offset") else None
+                free[place] = Free(place, scale=scale, when="asked" if place == name else "always")
+        n, m = self._sizes()
+        return Fitting(list(free.values()), exact=False, diffuse=0 if self.initial_cov else math.ceil(n / m))
+
+    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        c, (n, m) = self._constants(), self._sizes()
+        states, values, x, odds = (
+            np.zeros((steps, n)),
+            np.zeros((steps, m)),
+            c["mean0"],
+            np.exp(c["log_start"]),
+        )
+        moves = [
+            rng.multivariate_normal(offset, q, steps)
+            for offset, q in zip(c["state_offset"], c["q"], strict=True)
+        ]
+        noise = [
+            rng.multivariate_normal(offset, r, steps)
+            for offset, r in zip(c["obs_offset"], c["r"], strict=True)
+        ]
+        for t in range(steps):
+            s = rng.choice(len(odds), p=odds / odds.sum())
+            states[t] = x = c["f"][s] @ x + moves[s][t]
+            values[t], odds = c["h"][s] @ x + noise[s][t], c["chain"][s]
+        truth = {f"state_{i + 1}": column for i, column in enumerate(states.T)}
+        return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
+
+
+@kernel
+def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """Regimes change in whole steps, so elapsed time is rounded to them, and to at least one."""
+    mixture, first = state.mixture, tick.first or tick.dt > LONGEST_GAP
+    if first:
+        start(mixture, c.mean0, c.cov0)
+    steps = 1 if first else at_least_one_step(tick)
+    for passed in range(steps):
+        cue, last = mixture_kalman.next_cue(mixture), passed == steps - 1
+        cue.first, cue.time = first, tick.time if last else math.nan
+        for j in range(len(cue.y)):
+            cue.y[j] = reading.value[j] if last else math.nan
+        state.oldest = mixture.cues[0].time if mixture.waiting == len(mixture.cues) else math.nan
+        loglik = mixture_kalman.expand(mixture, work.tree, extend, (c, c, work))
+        if not math.isfinite(loglik):
+            return BROKEN
+        mixture_kalman.select(mixture, work.tree, c.method, tick.stream, state.draws)
+        state.draws += 1
+    _publish(c, work.tree, loglik, out)
+    return OK
+
+
+@kernel
+def step_looking_ahead(
+    c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record
+) -> int:
+    status = step(c, state, work, reading, tick, out)
+    if status == OK and not math.isnan(state.oldest):
+        paths, weights = mixture_kalman.delayed(work.tree)
+        mixture_kalman.regime_probabilities(paths, weights, out.delayed_regimes)
+        out.delayed_time = state.oldest
+    return status
+
+
+@kernel
+def _publish(c: Record, tree: Record, loglik: float, out: Record) -> None:
+    paths, weights = mixture_kalman.leaves(tree)
+    mixture_kalman.regime_probabilities(paths, weights, out.regimes)
+    for i in range(len(c.axes)):
+        out.mean[i], variance = mixture_kalman.moments(paths, weights, c.axes[i])
+        out.sd[i] = math.sqrt(variance)
+    score(tree, loglik, out)
+    for j in range(len(out.forecast)):
+        out.forecast[j] = _forecast(c, paths, weights, j)
+
+
+@kernel
+def _forecast(c: Record, paths: Array, weights: Array, j: int) -> float:
+    total = 0.0
+    for k in range(len(paths)):
+        for s in range(len(c.chain) if weights[k] > 0 else 0):
+            total += (
+                weights[k]
+                * c.chain[paths[k].regime, s]
+                * (dot(c.ahead_h[s, j], paths[k].mean) + c.ahead_offset[s, j])
+            )
+    return total

@@ -1,0 +1,1 @@
+"""Models that turn a belief into a trade or an allocation."""

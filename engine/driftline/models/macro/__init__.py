@@ -1,0 +1,1 @@
+"""Models of the economy and of asset prices over decades."""

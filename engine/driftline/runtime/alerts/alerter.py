@@ -1,0 +1,132 @@
+"""From a model's default rules and a user's changes to the alerts that are published."""
+
+import math
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+
+from driftline.declare import Model, Rule
+from driftline.declare.stepping import NO_TIME
+from driftline.errors import ConfigError
+from driftline.formats.times import format_time
+from driftline.formats.wire.encode import published_time
+from driftline.numerics.fingerprint import digest
+from driftline.numerics.jit import Array
+from driftline.runtime.alerts.latches import EVENT, RULE, latch_kernel
+from driftline.runtime.state.table import StateTable
+from driftline.settings import microseconds, suggest
+
+Alert = dict[str, Any]
+
+SILENT = "silent"
+
+
+def resolve_rules(
+    model: Model, changes: Mapping[str, Mapping[str, Any]], where: str = "alerts"
+) -> dict[str, Rule]:
+    """The model's rules, changed or added to by alert type, without those turned off."""
+    rules = model.alerts()
+    for name, change in changes.items():
+        place = f"{where}.{name}"
+        if name == SILENT:
+            raise ConfigError(
+                f"{place}: this alert watches the clock, not an output; set the pipeline's silent_after"
+            )
+        if name in rules:
+            rules[name] = rules[name].overridden(change, place)
+        elif "output" in change:
+            rules[name] = Rule.parse(change, place)
+        else:
+            hint = suggest(name, model.alerts())
+            raise ConfigError(
+                f"{place}: a new alert type needs an 'output'; to change one of {model.name}'s, {hint}"
+            )
+        for output in (rules[name].output, *rules[name].include):
+            if output not in model.output_columns:
+                hint = suggest(output, model.output_columns)
+                raise ConfigError(f"{place}: {model.name} has no output {output!r}; {hint}")
+    return {name: rule for name, rule in rules.items() if rule.enabled}
+
+
+class Alerter:
+    def __init__(self, model: Model, rules: Mapping[str, Rule]) -> None:
+        self._model, self._rules = model, list(rules.items())
+        self._packed = np.array([self._pack(rule) for rule in rules.values()], RULE)
+        self._untimed_step = microseconds(model.step or timedelta(seconds=1))
+
+    def _pack(self, rule: Rule) -> tuple[float, ...]:
+        return (
+            self._model.output_columns.index(rule.output),
+            rule.direction,
+            rule.threshold,
+            rule.clear_threshold,
+            *_steps_and_clock(rule.min_duration),
+            *_steps_and_clock(rule.cooldown),
+            self._model.warmup() if rule.warmup is None else rule.warmup,
+        )
+
+    def check(
+        self, table: StateTable, rows: Array, times: Array, outputs: Array, reports: Array, muted: bool
+    ) -> list[Alert]:
+        rows, times = (np.require(each, np.int64, ["C", "W"]) for each in (rows, times))
+        events = np.empty(len(rows) * len(self._rules), EVENT)
+        count = latch_kernel()(
+            self._packed, table.latches, rows, outputs, reports, times, self._untimed_step, muted, events
+        )
+        return [
+            self._describe(table.keys[rows[i]], int(times[i]), int(reports["step"][i]), outputs[i], *event)
+            for i, *event in sorted(events[:count].tolist())
+        ]
+
+    def close_episodes(self, key: str, latches: Array, time: str | int, why: str) -> list[Alert]:
+        """`cleared` for each open episode of a key that is about to be forgotten."""
+        return [
+            self.envelope(key, name, (int(latch["changed_step"]), int(latch["changed_clock"])), False, time)
+            | {"severity": rule.severity, "message": f"{rule.message or name} (cleared): {why}"}
+            | {"threshold": rule.clear_threshold}
+            | dict.fromkeys((rule.output, *rule.include))
+            for (name, rule), latch in zip(self._rules, latches, strict=True)
+            if latch["raised"]
+        ]
+
+    def envelope(
+        self, key: str, alert_type: str, began: tuple[int, int], raised: bool, time: str | int
+    ) -> Alert:
+        """The fields that every alert starts with. `began` is the step and clock at which it was raised."""
+        episode, state = digest(self._model.name, key, alert_type, *began), "raised" if raised else "cleared"
+        return {
+            "id": f"{episode}-{state}",
+            "episode": episode,
+            "key": key,
+            "time": time,
+            "type": alert_type,
+            "state": state,
+        }
+
+    def _describe(
+        self, key: str, time: int, step: int, values: Array, rule_index: int, raised: int, *began: int
+    ) -> Alert:
+        name, rule = self._rules[rule_index]
+        row = dict(zip(self._model.output_columns, values.tolist(), strict=True))
+        shown: dict[str, Any] = {
+            output: None if math.isnan(value) else value for output, value in row.items()
+        }
+        shown |= {output: published_time(row[output], time) for output in self._model.time_columns}
+        title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
+        side = "above" if rule.direction > 0 else "below"
+        message = (
+            f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} (cleared): {reading}"
+        )
+        when = step if time == NO_TIME else format_time(time)
+        return (
+            self.envelope(key, name, (began[0], began[1]), bool(raised), when)
+            | {"severity": rule.severity, "message": message}
+            | {"threshold": rule.threshold if raised else rule.clear_threshold}
+            | {output: shown[output] for output in (rule.output, *rule.include)}
+        )
+
+
+def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:
+    return (0, microseconds(wait)) if isinstance(wait, timedelta) else (wait, 0)

@@ -1,0 +1,1 @@
+"""From a config and its parameter files to a checked plan for each pipeline."""

@@ -1,0 +1,1 @@
+"""From a batch of records to estimates, alerts and dead letters. `task` is the way in."""

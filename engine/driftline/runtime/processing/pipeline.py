@@ -1,0 +1,117 @@
+"""The heart of Driftline: observations → event-time order → kernel → alert rules.
+
+The daemon, `driftline filter` and the Python API all drive this class, so they agree exactly.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from driftline.declare import Model, Rule
+from driftline.declare.stepping import BROKEN, OK
+from driftline.errors import ConfigError
+from driftline.formats.records import Observations, Problem
+from driftline.formats.times import format_time
+from driftline.formats.wire.decode import Problems
+from driftline.formats.wire.encode import Estimates
+from driftline.numerics.jit import Array
+from driftline.runtime.alerts.alerter import Alert, Alerter
+from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
+from driftline.runtime.processing.stepper import Stepper
+from driftline.runtime.state.table import StateTable
+
+KeyParameters = Mapping[str, Mapping[str, Any]]  # from a parameter file: what each key changes
+
+
+@dataclass
+class Results:
+    estimates: Estimates
+    alerts: list[Alert]
+    problems: Problems
+    resets: int  # keys that started again because their numbers broke down
+    repeats: int  # accepted observations with the same time as the one before
+    index: Array  # the position in the batch of each estimate's record
+    rows: Array  # the table row of each estimate's key
+    readings: Array  # (n, inputs) what each was made from
+
+
+class Pipeline:
+    def __init__(
+        self,
+        model: Model,
+        rules: Mapping[str, Rule],
+        threads: int | None = None,
+        refuse_duplicates: bool = False,
+        by_key: KeyParameters | None = None,
+    ) -> None:
+        self.model, self.rules, self._by_key = model, rules, by_key or {}
+        self._stepper = Stepper(model, threads, refuse_duplicates)
+        self.alerter = Alerter(model, rules)
+        self.table = StateTable(
+            self._stepper.state_layout, len(rules), getattr(model, "seed", 0), len(model.output_columns)
+        )
+        if by_key:
+            # These belong to the config, not the state: snapshots leave them out, so a new file takes effect.
+            self.table.on_new_key = lambda row: self.set_parameters(row, {})
+
+    def compile(self) -> None:
+        """Compile or load the kernels now, rather than at the first observation."""
+        none = np.zeros(0, np.int64)
+        self.advance(Observations([], none, np.zeros((0, len(self.model.input_columns))), none))
+
+    def advance(self, observations: Observations, muted: bool = False, rows: Array | None = None) -> Results:
+        """`rows` saves looking the keys up again, for a caller that has them."""
+        rows = self.table.rows_for(observations.keys) if rows is None else rows
+        outputs, reports, unusual = self._stepper.run(
+            self.table, rows, observations.times, observations.values
+        )
+        alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
+        problems: Problems = {}
+        if unusual and (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
+            for i in np.flatnonzero(refused).tolist():
+                problems[int(observations.index[i])] = refusal(
+                    self.model, reports["status"][i], int(observations.times[i])
+                )
+            kept = ~refused
+            observations, rows, outputs, reports = (
+                observations.take(kept),
+                rows[kept],
+                outputs[kept],
+                reports[kept],
+            )
+        estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
+        resets = int(np.count_nonzero(reports["status"] == BROKEN)) if unusual else 0
+        repeats = int(np.count_nonzero(reports["repeated"])) if unusual else 0
+        return Results(
+            estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
+        )
+
+    def variant(self, key: str, parameters: Mapping[str, Any]) -> Model | None:
+        """The model with one key's own parameters, or None if it has none. Raises ConfigError."""
+        if not (parameters := {**self._by_key.get(key, {}), **parameters}):
+            return None
+        model = self.model.for_key(parameters)
+        fixed = ("step", "seed", "input_columns", "output_columns")
+        if any(
+            getattr(model, name, 0) != getattr(self.model, name, 0) for name in fixed
+        ) or not self._stepper.can_run(model):
+            raise ConfigError(
+                "params: one key cannot differ in `step`, `seed`, or what sizes the state or outputs"
+            )
+        return model
+
+    def set_parameters(self, row: int, parameters: Mapping[str, Any]) -> None:
+        self._stepper.give_constants(self.table, row, self.variant(self.table.keys[row], parameters))
+        self.table.parameters.pop(row, None)
+        if parameters:
+            self.table.parameters[row] = dict(parameters)
+
+
+def refusal(model: Model, status: int, time: int) -> Problem:
+    if status == LATE:
+        return Problem("late", f"{format_time(time)} is before this key's previous observation")
+    if status == DUPLICATE:
+        return Problem("duplicate", f"this key already has an observation at {format_time(time)}")
+    return Problem("bad_value", model.refusals()[status])

@@ -1,0 +1,1 @@
+"""Each key's state: in memory, and as stored snapshots."""

@@ -1,0 +1,1 @@
+"""Tools that measure the project: accuracy, speed and fault drills."""
