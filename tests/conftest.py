@@ -3,10 +3,13 @@ import signal
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from driftline.models import model_names
+from driftline.numerics.random import stream_of
+from driftline.runtime.state import table
 from driftline_connectors.kafka.broker import Broker, missing_tools
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -15,6 +18,17 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 # Brokers here are short-lived, and Java's optimising compiler would take a third of their time.
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
+
+
+def reseed(shift):
+    """Give every seeded simulation and every key's particles other random numbers."""
+    seeded = np.random.default_rng
+    np.random.default_rng = lambda seed=None: seeded([shift, seed] if isinstance(seed, int) else seed)
+    table.stream_of = lambda key, seed: stream_of(key, seed + 1_000_003 * shift)
+
+
+if shift := int(os.environ.get("DRIFTLINE_TEST_SEED", 0)):
+    reseed(shift)
 
 
 @pytest.fixture(scope="session")

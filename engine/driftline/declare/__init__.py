@@ -2,9 +2,9 @@
 
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings
-from driftline.declare.model import RESIDUAL, Input, Kernel, Model, Output, Simulation
+from driftline.declare.model import RESIDUAL, SURPRISE, Input, Kernel, Model, Output, Simulation, with_sd
 from driftline.declare.rule import Rule
-from driftline.declare.stepping import BROKEN, OK, Tick
+from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
 from driftline.numerics.jit import kernel
 from driftline.settings import setting
 
@@ -12,6 +12,8 @@ __all__ = [
     "BROKEN",
     "OK",
     "RESIDUAL",
+    "RESTARTED",
+    "SURPRISE",
     "Fitting",
     "Free",
     "Input",
@@ -25,4 +27,5 @@ __all__ = [
     "Tick",
     "kernel",
     "setting",
+    "with_sd",
 ]

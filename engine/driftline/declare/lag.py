@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare.model import Kernel, Output
-from driftline.declare.stepping import OK, Tick
+from driftline.declare.stepping import OK, RESTARTED, Tick
 from driftline.numerics.jit import Record, inline_kernel, kernel
 from driftline.settings import setting
 
@@ -67,7 +67,7 @@ def _joined(
     def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
         before(work)
         status = live(c, state, work, reading, tick, out)
-        if status == OK:
+        if status in (OK, RESTARTED):
             look_back(c, state, work, tick, out)
             slot = state.lag_count % len(state.lag_times)
             if state.lag_count >= len(state.lag_times):

@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Readings
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.rule import Rule
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.numerics.jit import Array
@@ -66,9 +67,14 @@ RESIDUAL = Output(
     "Φ⁻¹ of the forecast's probability of a lower reading; of the first, if there are several.",
     "normal deviations",
 )
-
+SURPRISE = Output("surprise", "How far this reading fell from its forecast.", "normal deviations")
 
 SEED = setting(0, "With the key, this fixes all random numbers.")
+
+
+def with_sd(name: str, description: str, unit: str = "") -> tuple[Output, Output]:
+    """An estimate, and its standard deviation as `NAME_sd`."""
+    return Output(name, description, unit), Output(f"{name}_sd", "Its standard deviation.", unit)
 
 
 def record_of(columns: Sequence[Column]) -> np.dtype:
@@ -80,7 +86,7 @@ def record_of(columns: Sequence[Column]) -> np.dtype:
 class Kernel:
     """A model's step function, and the records that it works on.
 
-        step(constants, state, work, reading, tick, out) -> OK, BROKEN or a refusal
+        step(constants, state, work, reading, tick, out) -> OK, RESTARTED, BROKEN or a refusal
 
     `constants` is shared by all keys and made from the values given here. `state` belongs to one
     key, starts as zeros, and is all that a snapshot keeps. `work` is scratch that no result may
@@ -112,10 +118,16 @@ class Model(Settings):
     examples: ClassVar[tuple[dict[str, Any], ...]] = ({},)
     # Settings that name code to run. A parameter file may not hold them.
     code_settings: ClassVar[tuple[str, ...]] = ()
+    # Settings that give the state its names, order or units. Stored state never loads under other values.
+    state_settings: ClassVar[tuple[str, ...]] = ("step",)
+    state_version: ClassVar[int] = 1  # raise it when `migrate` has something new to do
 
     step: PositiveDuration | None = setting(
         None, "The time that one step stands for. Unset: each observation is one step."
     )
+    stuck_after: int | None = stuck_setting(None)
+    outlier_limit: float | None = outlier_setting(None)
+    restart_after: int | None = restart_setting(None)
 
     @abstractmethod
     def inputs(self) -> tuple[Input, ...]: ...
@@ -149,6 +161,12 @@ class Model(Settings):
     def refusals(self) -> dict[int, str]:
         """Messages by the positive code with which the kernel refuses a reading, state untouched."""
         return {}
+
+    def migrate(self, old: Array, new: Array, version: int) -> None:
+        """Finish bringing keys from an earlier `state_version`. Both arrays have a state record per key.
+
+        `new` already has each field that kept its name and shape, and zeros in the others.
+        """
 
     def for_key(self, parameters: Mapping[str, Any]) -> Self:
         """This model with one key's own parameters. Raises ConfigError.

@@ -6,6 +6,7 @@ NO_TIME = -(2**63)
 
 OK = 0
 BROKEN = -1  # the key's numbers are beyond repair; it starts again, and that is counted
+RESTARTED = -2  # the step has itself started the key again, keeping what it could; counted likewise
 
 
 class Tick(NamedTuple):

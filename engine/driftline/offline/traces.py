@@ -12,7 +12,7 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.smoothing import Trace
-from driftline.declare.stepping import BROKEN, NO_TIME, OK
+from driftline.declare.stepping import BROKEN, NO_TIME, OK, RESTARTED
 from driftline.formats.records import Problem
 from driftline.numerics.jit import Array
 from driftline.numerics.layout import aligned_zeros
@@ -58,7 +58,7 @@ class Run:
     def accepted(self, reject: Reject) -> Series:
         """The observations that the kernel took; `reject` hears of the others."""
         series, status = self._series, self.reports["status"]
-        taken = (status == OK) | (status == BROKEN)
+        taken = (status <= OK) & (status >= RESTARTED)
         for i in np.flatnonzero(~taken).tolist():
             reject(int(series.index[i]), refusal(self._model, status[i], int(series.times[i])))
         return Series(series.key, series.times[taken], series.values[taken], series.index[taken])

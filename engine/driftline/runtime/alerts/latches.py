@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.declare.stepping import BROKEN, NO_TIME, OK
+from driftline.declare.stepping import NO_TIME, OK, RESTARTED
 from driftline.numerics.jit import Array, Record, compile_entry, inline_kernel
 
 # `clock` values are event time in microseconds; `step` values count a key's observations.
@@ -72,7 +72,7 @@ def latch_kernel() -> Any:
                 latch, value = latches[np.uint64(rows[i]), r], values[i, np.uint64(rule.column)]
                 if not (latch.raised or latch.run or rule.direction * (value - rule.threshold) > 0):
                     continue  # as nearly all do
-                refused = reports[i].status != OK and reports[i].status != BROKEN
+                refused = not RESTARTED <= reports[i].status <= OK
                 if refused or math.isnan(value) or reports[i].scored < rule.warmup:
                     continue
                 step = reports[i].step

@@ -17,6 +17,7 @@ from driftline.formats.files.tables import stated_parameters
 from driftline.formats.files.text import encoding_of
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, InputFormat
 from driftline.formats.wire.decode import check_input_names
+from driftline.guards.wrapper import guarded_kernel
 from driftline.loopback import is_loopback
 from driftline.models import model_class
 from driftline.runtime.alerts.alerter import resolve_rules
@@ -214,7 +215,7 @@ def _plan(
     stated = stated_parameters(str(folder / config.input), config.fields, kind) if whole_file else {}
     model, by_key = load_model(kind, stated | config.params, stored, f"{where}.params", folder)
     with _prefixed(f"{where}: "):
-        model.kernel()  # finds a user's function that cannot be compiled
+        guarded_kernel(model)  # finds a user's function that cannot be compiled
     check_input_names(model, config, f"{where}: ")
     rules = resolve_rules(model, config.rules, f"{where}.rules")
     settings = connector.settings_type.parse(tables.get(name, {}), name, folder)

@@ -13,8 +13,8 @@ from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
 # Statuses that the loop gives, beside those of a step.
-LATE = -2
-DUPLICATE = -3
+LATE = -3
+DUPLICATE = -4
 
 # What the loop keeps for each key beside the model's state. Times are microseconds since 1970.
 HEAD = np.dtype(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Model, Rule
-from driftline.declare.stepping import BROKEN, OK
+from driftline.declare.stepping import OK, RESTARTED
 from driftline.errors import ConfigError
 from driftline.formats.records import Observations, Problem
 from driftline.formats.times import format_time
@@ -30,7 +30,7 @@ class Results:
     estimates: Estimates
     alerts: list[Alert]
     problems: Problems
-    resets: int  # keys that started again because their numbers broke down
+    resets: int  # keys that started again
     repeats: int  # accepted observations with the same time as the one before
     index: Array  # the position in the batch of each estimate's record
     rows: Array  # the table row of each estimate's key
@@ -69,7 +69,7 @@ class Pipeline:
         )
         alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
         problems: Problems = {}
-        if unusual and (refused := (reports["status"] != OK) & (reports["status"] != BROKEN)).any():
+        if unusual and (refused := (reports["status"] > OK) | (reports["status"] < RESTARTED)).any():
             for i in np.flatnonzero(refused).tolist():
                 problems[int(observations.index[i])] = refusal(
                     self.model, reports["status"][i], int(observations.times[i])
@@ -82,7 +82,7 @@ class Pipeline:
                 reports[kept],
             )
         estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
-        resets = int(np.count_nonzero(reports["status"] == BROKEN)) if unusual else 0
+        resets = int(np.count_nonzero(reports["status"] != OK)) if unusual else 0
         repeats = int(np.count_nonzero(reports["repeated"])) if unusual else 0
         return Results(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values

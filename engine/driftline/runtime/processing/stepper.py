@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.model import LOGLIK, record_of
+from driftline.guards.wrapper import guarded_kernel
 from driftline.numerics.jit import Array
 from driftline.numerics.layout import aligned_zeros, layout_of, record_holding
 from driftline.runtime.processing.batch_loop import REPORT, batch_kernel
@@ -33,7 +34,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 
 class Stepper:
     def __init__(self, model: Model, threads: int | None = None, refuse_duplicates: bool = False) -> None:
-        kernel = self._kernel = model.kernel()
+        kernel = self._kernel = guarded_kernel(model)
         self._refuse_duplicates = refuse_duplicates
         self.state_layout = layout_of(kernel.state)
         self._threads = threads or available_cores()
@@ -46,7 +47,7 @@ class Stepper:
 
     def can_run(self, model: Model) -> bool:
         """Whether `model` differs from ours only in its constants."""
-        kernel = model.kernel()
+        kernel = guarded_kernel(model)
         ours = (self._kernel.step, self._constants.dtype, self.state_layout, self._work.dtype)
         return ours == (
             kernel.step,
@@ -62,7 +63,7 @@ class Stepper:
                 grown = aligned_zeros(2 * (last + 1), self._constants.dtype)
                 grown[: len(self._constants)] = self._constants
                 self._constants = grown
-            self._constants[np.atleast_1d(rows) + 1] = record_holding(model.kernel().constants)
+            self._constants[np.atleast_1d(rows) + 1] = record_holding(guarded_kernel(model).constants)
 
     def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array, int]:
         """For values (n, inputs): outputs (n, outputs), reports (n,), and how many of those are unusual."""
