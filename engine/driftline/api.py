@@ -11,19 +11,15 @@ import msgspec
 import numpy as np
 
 from driftline.declare import Model
-from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError, InputError, StateError
 from driftline.formats.columns import DEFAULT_KEY
 from driftline.formats.frames import decode_table
-from driftline.formats.keys import as_array
-from driftline.formats.records import Fields, Problem, Records
-from driftline.formats.wire.decode import Decoder, check_input_names
-from driftline.formats.wire.encode import Estimates
-from driftline.models import create_model, model_class
+from driftline.formats.records import Fields, Observations, Records
+from driftline.formats.wire.decode import Decoder, Problems, check_input_names
 from driftline.numerics.jit import Array
-from driftline.offline.compare import fields_for_each, rank, score
+from driftline.offline.compare import rank, score_each
 from driftline.offline.fitting.result import Fit
-from driftline.offline.series import split_by_key
+from driftline.offline.series import Source
 from driftline.offline.smooth import check_smoothable, smooth_series
 from driftline.runtime.alerts.alerter import resolve_rules
 from driftline.runtime.config.parameter_file import load_model
@@ -67,6 +63,26 @@ class Result:
         import pandas as pd
 
         return pd.DataFrame(self.estimates, index=self.rows)
+
+
+class _Table(Source):
+    """What `Filter.run` takes, with the arguments that name its columns. It collects the bad rows."""
+
+    def __init__(
+        self, data: Any, key: str | None, time: str | None, map: Mapping[str, str] | None, timezone: str
+    ) -> None:
+        self.fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
+        self._data, self.problems = data, Problems()
+        self.reject = self.problems.__setitem__
+
+    def observations(self, model: Model, fields: Fields) -> list[Observations]:
+        check_input_names(model, fields)
+        observations, problems = decode_table(self._data, fields, model)
+        self.problems |= problems
+        return [observations]
+
+    def rejected(self) -> list[Rejection]:
+        return [Rejection(row, *problem) for row, problem in sorted(self.problems.items())]
 
 
 class Filter:
@@ -131,17 +147,11 @@ class Filter:
         `key`, `time` and `map` name columns, as in `driftline filter`. Bad rows are listed in
         the result, and the others carry on.
         """
-        model = self._pipeline.model
-        fields = Fields.parse(
-            {"key": key, "time": time, "map": dict(map or {}), "timezone": self._fields.timezone}
-        )
-        check_input_names(model, fields)
-        observations, problems = decode_table(data, fields, model)
+        table = _Table(data, key, time, map, self._fields.timezone)
+        (observations,) = table.observations(self._pipeline.model, table.fields)
         results = self._pipeline.advance(observations)
-        rejected = [
-            Rejection(row, *problem) for row, problem in sorted((problems | results.problems).items())
-        ]
-        return Result(_as_columns(results.estimates), results.index, results.alerts, rejected)
+        table.problems |= results.problems
+        return Result(results.estimates.arrays(), results.index, results.alerts, table.rejected())
 
     def snapshot(self) -> bytes:
         """Every key's state, for `restore`."""
@@ -181,18 +191,17 @@ def fit(
     """
     from driftline.offline.fitting.procedure import Options, fit_series
 
-    model = _resolve(model, params or {})
+    model, _ = _load(model, params or {})
     options = Options.parse(
         {"method": method, "gradient": gradient, "free": free, "hold": hold, "per_key": per_key}
         | {"iterations": iterations, "seed": seed, "threads": threads}
     )
-    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
-    check_input_names(model, fields)
-    observations, problems = decode_table(data, fields, model)
-    notes = [f"row {row} was left out: {problem.detail}" for row, problem in sorted(problems.items())]
-    if notes and not len(observations):
+    table = _Table(data, key, time, map, timezone)
+    series = table.series(model)
+    notes = [f"row {each.row} was left out: {each.detail}" for each in table.rejected()]
+    if notes and not series:
         raise InputError(f"no row could be used; {notes[0]}")
-    result = fit_series(model, split_by_key([observations]), options)
+    result = fit_series(model, series, options)
     return replace(result, notes=result.notes + notes)
 
 
@@ -216,23 +225,17 @@ def smooth(
     """
     chosen, by_key = _load(model, parameters, params_file)
     check_smoothable(chosen)
-    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
-    check_input_names(chosen, fields)
-    observations, problems = decode_table(data, fields, chosen)
+    table = _Table(data, key, time, map, timezone)
     attempts = (
-        smooth_series(each.model(chosen, by_key), each, problems.__setitem__)
-        for each in split_by_key([observations])
+        smooth_series(each.model(chosen, by_key), each, table.reject) for each in table.series(chosen)
     )
-    if not (parts := [part for part in attempts if part]):
-        raise InputError("no row could be used" + (f": {problems[min(problems)].detail}" if problems else ""))
+    parts, rejected = list(filter(None, attempts)), table.rejected()
+    if not parts:
+        raise InputError("no row could be used" + (f": {rejected[0].detail}" if rejected else ""))
     rows = np.concatenate([part.series.index for part in parts])
-    keys = np.repeat(np.array([part.series.key for part in parts], object), [len(p.series) for p in parts])
-    times = np.concatenate([part.series.times for part in parts])
-    steps = np.concatenate([np.arange(len(part.series)) for part in parts])
-    columns = {"key": keys, "time": steps if (times == NO_TIME).all() else times.astype("M8[us]")}
-    columns |= {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns}
-    rejected, order = [Rejection(row, *problem) for row, problem in sorted(problems.items())], rows.argsort()
-    return Result({name: column[order] for name, column in columns.items()}, rows[order], [], rejected)
+    order, arrays = rows.argsort(), [part.estimates(np.arange(len(part.series))).arrays() for part in parts]
+    columns = {name: np.concatenate([each[name] for each in arrays])[order] for name in arrays[0]}
+    return Result(columns, rows[order], [], rejected)
 
 
 def compare(
@@ -254,17 +257,10 @@ def compare(
         names = [candidates] if isinstance(candidates, str) else candidates
         candidates = {name: {"model": name} for name in names}
     loaded = {label: _candidate(label, each) for label, each in candidates.items()}
-    models = {label: model for label, (model, _) in loaded.items()}
-    fields = Fields.parse({"key": key, "time": time, "map": dict(map or {}), "timezone": timezone})
-    scores, bad = {}, dict[int, Problem]()
-    for label, own in fields_for_each(models, fields).items():
-        observations, problems = decode_table(data, own, models[label])
-        bad |= problems
-        scores[label] = score(*loaded[label], split_by_key([observations]), bad.__setitem__)
-    if bad:
-        warnings.warn(
-            f"{len(bad):,} rows were left out; row {min(bad)}: {bad[min(bad)].detail}", stacklevel=2
-        )
+    table = _Table(data, key, time, map, timezone)
+    scores = score_each(loaded, table)
+    if bad := table.rejected():
+        warnings.warn(f"{len(bad):,} rows were left out; row {bad[0].row}: {bad[0].detail}", stacklevel=2)
     return rank(scores, warmup)
 
 
@@ -278,40 +274,18 @@ def _candidate(label: str, given: Mapping[str, Any] | Model) -> tuple[Model, Key
 
 
 def _load(
-    model: str | Model, parameters: Mapping[str, Any], file: str | os.PathLike[str] | None
+    model: str | Model, parameters: Mapping[str, Any], file: str | os.PathLike[str] | None = None
 ) -> tuple[Model, KeyParameters]:
-    if file is None:
-        return _resolve(model, parameters), {}
+    path = None if file is None else Path(file)
     if isinstance(model, str):
-        return load_model(model_class(model), parameters, Path(file))
-    given = {name: getattr(model, name) for name in _resolve(model, parameters).model_fields_set}
-    return load_model(type(model), given, Path(file))
-
-
-def _resolve(model: str | Model, parameters: Mapping[str, Any]) -> Model:
-    if isinstance(model, str):
-        return create_model(model, parameters)
+        return load_model(model, parameters, path)
     if parameters:
         raise ConfigError("give parameters to the model object, or give the model by name")
-    return model
+    given = {name: getattr(model, name) for name in model.model_fields_set}
+    return load_model(type(model), given, path) if path else (model, {})
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str | bytes) else value
-
-
-def _as_columns(estimates: Estimates) -> dict[str, Array]:
-    untimed = bool((estimates.times == NO_TIME).all())
-    columns = {
-        "key": as_array(estimates.keys),
-        "time": estimates.steps if untimed else estimates.times.astype("M8[us]"),
-    }
-    columns |= dict(zip(estimates.model.output_columns, estimates.values.T, strict=True))
-    for name in () if untimed else estimates.model.time_columns:
-        known = np.isfinite(columns[name])
-        columns[name] = np.where(known, np.nan_to_num(columns[name]).astype(np.int64), NO_TIME).astype(
-            "M8[us]"
-        )
-    return columns

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from driftline.cli.reading import model_for
+from driftline.cli.reading import InputFile
 from driftline.formats.files.tables import read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
@@ -87,8 +87,8 @@ def test_raw_mode_gets_the_current_and_the_meter(tmp_path):
 
 def test_the_unit_reaches_the_model_unless_the_user_set_one(tmp_path):
     (path := tmp_path / "export.csv").write_text(EXPORTS["carelink"])
-    assert model_for(str(path), Fields(), "glucose", None)[0].unit == "mmol/L"
-    assert model_for(str(path), Fields(), "glucose", ["unit=mg/dL"])[0].unit == "mg/dL"
+    assert InputFile(str(path), Fields()).model("glucose", None, None)[0].unit == "mmol/L"
+    assert InputFile(str(path), Fields()).model("glucose", ["unit=mg/dL"], None)[0].unit == "mg/dL"
     config = parse_config({"pipeline": [{"name": "p", "model": "glucose", "input": path.name}]}, tmp_path)
     assert config.plans[0].model.unit == "mmol/L"
 

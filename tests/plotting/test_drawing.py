@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from driftline.declare.stepping import NO_TIME
 from driftline.formats.wire.encode import Estimates
 from driftline.models.general.level import Level
-from driftline.plotting import scales
 from driftline.plotting.buckets import Buckets
 from driftline.plotting.figure import draw, render
 from driftline.plotting.recording import Recording, Span
@@ -16,21 +15,17 @@ from support.examples import EXAMPLES
 MINUTE = 60_000_000
 
 
-class Made:
-    """Results without a kernel: every input and output is `values`, and every deviation `sd`."""
-
-    def __init__(self, model, times, values, sd=1.0):
-        outputs = [
-            np.broadcast_to(sd if n.endswith("_sd") else values, len(times)) for n in model.output_columns
-        ]
-        count, self.alerts = len(times), []
-        self.estimates = Estimates(model, ["a"] * count, times, np.arange(count), np.column_stack(outputs))
-        self.readings = np.column_stack([values for _ in model.input_columns])
+def made(model, times, values, sd=1.0):
+    """A batch without a kernel: every input and output is `values`, and every deviation `sd`."""
+    count = len(times)
+    outputs = [np.broadcast_to(sd if n.endswith("_sd") else values, count) for n in model.output_columns]
+    estimates = Estimates(model, ["a"] * count, times, np.arange(count), np.column_stack(outputs))
+    return estimates, np.column_stack([values for _ in model.input_columns])
 
 
 def recorded(model, times, values, sd=1.0):
     recording = Recording(model, [], Span())
-    recording.add_filtered(Made(model, np.array(times), np.array(values, float), sd))
+    recording.add(*made(model, np.array(times), np.array(values, float), sd))
     return recording
 
 
@@ -71,16 +66,13 @@ def test_a_vague_band_and_a_wild_reading_do_not_flatten_the_axis():
 
 
 def test_a_span_keeps_an_alert_that_was_already_raised():
-    recording, results = (
-        Recording(Level(), [], Span("10..20")),
-        Made(Level(), np.full(30, NO_TIME), np.ones(30)),
-    )
+    recording = Recording(Level(), [], Span("10..20"))
     events = [("over", 1, "raised"), ("over", 2, "cleared"), ("open", 5, "raised"), ("open", 12, "cleared")]
-    results.alerts = [
+    alerts = [
         {"key": "a", "type": name, "time": time, "state": state, "severity": "info"}
         for name, time, state in [*events, ("late", 25, "raised")]
     ]
-    recording.add_filtered(results)
+    recording.add(*made(Level(), np.full(30, NO_TIME), np.ones(30)), alerts)
     track = recording.tracks["a"]
     assert track.buckets.start.tolist() == list(range(10, 21))
     assert {name: each.spans for name, each in track.alerts.items()} == {"open": [[5, 12]]}
@@ -96,7 +88,7 @@ def test_lines_break_at_a_gap():
 )
 def test_a_forecast_is_drawn_when_it_is_due(model, due):
     track = recorded(model, np.array([0, 1, 4, 5]) * MINUTE, np.zeros(4)).tracks["a"]
-    assert (scales.positions(track, track.panels[0]["series"][-1]) / MINUTE).tolist() == due
+    assert (track.positions(track.panels[0]["series"][-1]) / MINUTE).tolist() == due
 
 
 @pytest.mark.parametrize("model", EXAMPLES.values(), ids=EXAMPLES)

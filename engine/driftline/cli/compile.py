@@ -2,31 +2,23 @@
 
 import time
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
-import typer
-
+from driftline.cli.options import argument
 from driftline.errors import ConfigError, DriftlineError
 
-if TYPE_CHECKING:
-    from driftline.declare import Model
-
 WAY_OUT = "set NUMBA_CACHE_DIR to a folder that you can write"
+Config = Annotated[Path | None, argument("[CONFIG.toml]", "Unset: every model that needs no parameters.")]
 
 
-def compile_kernels(
-    config: Annotated[
-        Path | None,
-        typer.Argument(metavar="[CONFIG.toml]", help="Unset: every model that needs no parameters."),
-    ] = None,
-) -> None:
+def compile_kernels(config: Config = None) -> None:
     """Compile kernels into the cache now, so that the daemon starts quickly.
 
     \b
       driftline compile stocks.toml
     """
+    from driftline.models import create_model, model_names
     from driftline.numerics.jit import UnsavedKernelWarning, cache_folder
     from driftline.runtime.config.plan import load_config
     from driftline.runtime.processing.pipeline import Pipeline
@@ -34,7 +26,13 @@ def compile_kernels(
     if config:
         wanted = [(plan.config.name, plan.model, plan.rules) for plan in load_config(config).plans]
     else:
-        wanted = [(model.name, model, model.alerts()) for model in _default_models()]
+        wanted = []
+        for name in model_names():
+            try:
+                model = create_model(name, {})
+                wanted.append((name, model, model.alerts()))
+            except ConfigError:
+                print(f"{name}: skipped, since it needs parameters from a config")
     if not cache_folder():
         raise DriftlineError(f"there is no folder to keep kernels in; {WAY_OUT}")
     for name, model, rules in wanted:
@@ -46,13 +44,3 @@ def compile_kernels(
             raise DriftlineError(f"{name}: {unsaved}; {WAY_OUT}") from None
         print(f"{name}: ready in {time.monotonic() - started:.1f} s", flush=True)
     print(f"The kernels are in {cache_folder()}")
-
-
-def _default_models() -> Iterator["Model"]:
-    from driftline.models import model_class, model_names
-
-    for kind in map(model_class, model_names()):
-        try:
-            yield kind.parse({}, kind.name)
-        except ConfigError:
-            print(f"{kind.name}: skipped, since it needs parameters from a config")

@@ -1,20 +1,17 @@
-"""`driftline run` and `driftline check`."""
+"""`driftline run`, `driftline check` and `driftline demo`."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="One or more [[pipeline]] tables.")]
+from driftline.cli.options import argument, flag
+
+ConfigFile = Annotated[Path, argument("CONFIG.toml", "One or more [[pipeline]] tables.")]
+WORKERS = "Processes to run; worker i serves HTTP on port + i."
 
 
-def run(
-    config: ConfigFile,
-    workers: Annotated[
-        int,
-        typer.Option(min=1, max=256, metavar="N", help="Processes to run; worker i serves HTTP on port + i."),
-    ] = 1,
-) -> None:
+def run(config: ConfigFile, workers: Annotated[int, flag("N", WORKERS, min=1, max=256)] = 1) -> None:
     """Run the daemon until SIGTERM, or until its input files end.
 
     \b
@@ -50,3 +47,22 @@ def check(config: ConfigFile) -> None:
         alerts = ", ".join(plan.rules) or "none"
         print(f"{plan.config.name}: {plan.model.name} on {plan.config.input}; alerts: {alerts}")
     print(f"{config} is valid")
+
+
+def demo(
+    kafka: Annotated[
+        bool, flag(None, "Go through a real local Kafka (needs Java and Maven).", "--kafka")
+    ] = False,
+    watch: Annotated[
+        bool, flag(None, "Keep the feeds running, and serve the live console.", "--watch")
+    ] = False,
+    keep: Annotated[Path | None, flag("FOLDER", "Leave the config and outputs here.")] = None,
+) -> None:
+    """Stream simulated feeds through the daemon, and show the alerts that it raises.
+
+    \b
+      driftline demo --keep trial
+    """
+    from driftline.cli.demo import run_demo
+
+    run_demo(kafka, watch, keep)

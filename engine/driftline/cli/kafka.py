@@ -1,6 +1,7 @@
 """`driftline kafka`, `driftline produce` and `driftline tail`."""
 
 import contextlib
+import logging
 import signal
 import sys
 import tempfile
@@ -9,39 +10,27 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
-
 from driftline.cli import options
-from driftline.cli.terminal import Rejections, printable
+from driftline.cli.options import argument, flag
+from driftline.cli.terminal import printable
 from driftline.errors import ConfigError, DriftlineError
 
 if TYPE_CHECKING:
-    from driftline.formats.records import Fields
     from driftline_connectors.kafka.settings import KafkaSettings
 
-Topic = Annotated[str, typer.Argument(metavar="TOPIC")]
-Brokers = Annotated[
-    str | None,
-    typer.Option(
-        metavar="HOST:PORT",
-        help="Bootstrap addresses, separated by commas. Unset: the config's, or 127.0.0.1:9092.",
-    ),
-]
-KafkaConfig = Annotated[
-    Path | None,
-    typer.Option(
-        "--config", metavar="FILE", help="Connect as its [kafka] table says, with TLS, SASL and Avro."
-    ),
-]
-Format = Annotated[Literal["msgpack", "json"], typer.Option(help="The encoding to send.")]
-Partitions = Annotated[int, typer.Option(min=1, metavar="N", help="If the topic is new.")]
+BROKERS = "Bootstrap addresses, separated by commas. Unset: the config's, or 127.0.0.1:9092."
+CONFIG = "Connect as its [kafka] table says, with TLS, SASL and Avro."
+
+Topic = Annotated[str, argument("TOPIC")]
+Brokers = Annotated[str | None, flag("HOST:PORT", BROKERS)]
+KafkaConfig = Annotated[Path | None, flag("FILE", CONFIG, "--config")]
+Format = Annotated[Literal["msgpack", "json"], flag(None, "The encoding to send.")]
+Partitions = Annotated[int, flag("N", "If the topic is new.", min=1)]
 
 
 def kafka(
-    port: Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="0 picks a free one.")] = 9092,
-    data: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Keep topics here between runs.")
-    ] = None,
+    port: Annotated[int, flag("N", "0 picks a free one.", min=0, max=65535)] = 9092,
+    data: Annotated[Path | None, flag("FOLDER", "Keep topics here between runs.")] = None,
 ) -> None:
     """Run a real Apache Kafka on loopback, for trials. Needs Java 17, and Maven the first time.
 
@@ -67,8 +56,7 @@ def kafka(
 
 
 def _settings(brokers: str | None, config: Path | None) -> "KafkaSettings":
-    import logging
-
+    from driftline.runtime.config.plan import reading_config
     from driftline_connectors.kafka.settings import KafkaSettings
 
     for noisy in ("aiokafka", "asyncio"):
@@ -76,9 +64,6 @@ def _settings(brokers: str | None, config: Path | None) -> "KafkaSettings":
     settings = KafkaSettings.parse({} if brokers is None else {"brokers": brokers})
     if config is None:
         return settings
-
-    from driftline.runtime.config.plan import reading_config
-
     with reading_config(config) as tables:
         if "kafka" not in tables:
             raise ConfigError("there is no [kafka] table")
@@ -100,11 +85,10 @@ def send(
     return asyncio.run(tools.produce(_settings(brokers, config), topic, partitions, batches))
 
 
-@options.with_file_flags
+@options.reads_a_file
 def produce(
     topic: Topic,
-    file: options.File,
-    fields: "Fields",
+    source: options.Source,
     brokers: Brokers = None,
     config: KafkaConfig = None,
     format: Format = "msgpack",
@@ -122,21 +106,18 @@ def produce(
     from driftline.formats.records import Problem
     from driftline.formats.wire.encode import encode_row
 
-    with TextSource(file) as source, ReadAhead(read_rows(source, fields, None)) as reader:
-        rejections = Rejections(source.name)
+    with TextSource(source.path) as text, ReadAhead(read_rows(text, source.fields, None)) as reader:
 
         def batches() -> Iterator[list[tuple[bytes, bytes]]]:
             while (rows := reader.take()) is not None:
-                encoded = [encode_row(row.key, row.message, fields, format) for row in rows]
+                encoded = [encode_row(row.key, row.message, source.fields, format) for row in rows]
                 for row, each in zip(rows, encoded, strict=True):
                     if isinstance(each, Problem):
-                        rejections.add(row.line, each)
+                        source.reject(row.line, each)
                 yield [each for each in encoded if not isinstance(each, Problem)]
 
         sent = send(brokers, config, topic, partitions, batches())
-    rejections.summarise()
-    if not sent:
-        raise DriftlineError(f"no row of {source.name} could be sent")
+    source.finish(sent > 0, "sent")
     print(f"Sent {sent:,} records to {topic}.", file=sys.stderr)
 
 
@@ -144,9 +125,9 @@ def tail(
     topic: Topic,
     brokers: Brokers = None,
     config: KafkaConfig = None,
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Keep waiting for more.")] = False,
-    new: Annotated[bool, typer.Option("--new", help="Skip what is there already, and follow.")] = False,
-    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many.")] = None,
+    follow: Annotated[bool, flag(None, "Keep waiting for more.", "--follow", "-f")] = False,
+    new: Annotated[bool, flag(None, "Skip what is there already, and follow.", "--new")] = False,
+    limit: Annotated[int | None, flag("N", "Stop after this many.", min=1)] = None,
 ) -> None:
     """Print a topic's committed records: readably on a terminal, as JSON Lines in a pipe.
 

@@ -13,7 +13,6 @@ from driftline.cli import (
     compare,
     compile,
     daemon,
-    demo,
     filter,
     fit,
     kafka,
@@ -42,7 +41,7 @@ app.add_typer(state.app, name="state")
 app.command()(kafka.produce)
 app.command()(kafka.tail)
 app.command()(kafka.kafka)
-app.command()(demo.demo)
+app.command()(daemon.demo)
 
 
 def _print_version(asked: bool) -> None:

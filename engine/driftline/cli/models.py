@@ -2,14 +2,11 @@
 
 from typing import Annotated
 
-import typer
-
+from driftline.cli.options import argument
 from driftline.cli.terminal import console
 
 
-def models(
-    name: Annotated[str | None, typer.Argument(metavar="[MODEL]", help="Describe this one.")] = None,
-) -> None:
+def models(name: Annotated[str | None, argument("[MODEL]", "Describe this one.")] = None) -> None:
     """List the models by area, or describe one's inputs, parameters, outputs and alerts.
 
     \b

@@ -3,19 +3,16 @@
 import json
 from typing import Annotated, Literal
 
-import typer
-
 from driftline.cli import options
+from driftline.cli.options import argument
 from driftline.errors import ConfigError
 
 Subject = Literal["config", "estimates", "alerts"]
 
 
 def schema(
-    of: Annotated[Subject, typer.Argument(metavar="WHAT", help="config, estimates or alerts.")],
-    model: Annotated[
-        str | None, typer.Argument(metavar="[MODEL]", help="List this model's outputs too.")
-    ] = None,
+    of: Annotated[Subject, argument("WHAT", "config, estimates or alerts.")],
+    model: Annotated[str | None, argument("[MODEL]", "List this model's outputs too.")] = None,
     set: options.Set = None,
 ) -> None:
     """Print the JSON Schema of the config, of estimates or of alerts.
@@ -32,13 +29,10 @@ def schema(
 
 
 def schema_text(of: Subject, name: str | None = None, parameters: dict[str, object] | None = None) -> str:
-    from driftline.cli.config_schema import config_schema
-    from driftline.formats.wire.schemas import alert_schema, estimate_schema
+    from driftline.cli.reference.config_schema import config_schema
+    from driftline.formats.wire.schemas import message_schema
     from driftline.models import create_model
 
     model = create_model(name, parameters or {}) if name else None
-    if of == "alerts":
-        found = alert_schema(model, model.alerts() if model else {})
-    else:
-        found = config_schema() if of == "config" else estimate_schema(model)
+    found = config_schema() if of == "config" else message_schema(of.removesuffix("s"), model)
     return json.dumps(found, indent=2) + "\n"

@@ -1,9 +1,9 @@
-"""Output for people: progress, rejected rows, and text that is safe to print."""
+"""Output for people: progress, and text that is safe to print."""
 
 import contextlib
+import functools
 import sys
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -12,10 +12,6 @@ from driftline.errors import ConfigError
 if TYPE_CHECKING:
     from rich.console import Console
     from rich.progress import Progress
-
-    from driftline.formats.records import Problem
-
-SHOWN_REJECTIONS = 20
 
 
 def printable(value: Any) -> str:
@@ -44,6 +40,13 @@ def progress_bar(hidden: bool = False) -> "Progress":
 
 
 @contextlib.contextmanager
+def one_bar(description: str, total: float | None, hidden: bool = False) -> Iterator[Callable[..., None]]:
+    """Gives a function that takes the bar's new `description` or `completed`, or how far to `advance`."""
+    with progress_bar(hidden) as progress:
+        yield functools.partial(progress.update, progress.add_task(description, total=total))
+
+
+@contextlib.contextmanager
 def writing(name: str | None, *others: str | None) -> Iterator[BinaryIO]:
     """A JSON Lines file, or standard output for None or "-". It must not be one of `others`."""
     if name in (None, "-"):
@@ -57,32 +60,7 @@ def writing(name: str | None, *others: str | None) -> Iterator[BinaryIO]:
         yield file
 
 
-def check_distinct(name: str, *others: str | None) -> None:
-    path = Path(name)
-    if not path.is_char_device() and any(
-        other and Path(other).resolve() == path.resolve() for other in others
-    ):
+def check_distinct(name: str, *others: str | Path | None) -> None:
+    path = Path(name).resolve()
+    if not path.is_char_device() and any(other and Path(other).resolve() == path for other in others):
         raise ConfigError(f"{name} is used twice, and writing it would lose data")
-
-
-class Rejections:
-    """Reports bad rows on standard error: the first few of each kind in full, then a count."""
-
-    def __init__(self, source: str) -> None:
-        self._source = source
-        self.counts = Counter[str]()
-
-    def add(self, line: int, problem: "Problem") -> None:
-        self.counts[problem.reason] += 1
-        if self.counts[problem.reason] <= SHOWN_REJECTIONS:
-            print(f"{self._source}, line {line}: {printable(problem.detail)}", file=sys.stderr)
-
-    def summarise(self) -> None:
-        if self.counts:
-            kinds = ", ".join(f"{count:,} {reason}" for reason, count in self.counts.most_common())
-            hint = (
-                ". Sort each key's rows oldest first, or give --reorder-window; at a clock change, --timezone"
-                if "late" in self.counts
-                else ""
-            )
-            print(f"rejected {self.counts.total():,} of the rows: {kinds}{hint}", file=sys.stderr)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from driftline.declare import Model
 from driftline.errors import InputError
@@ -30,10 +30,10 @@ class Columns:
     key: int | None
     time: int | None
     inputs: dict[str, int]
-    time_parts: dict[str, int] = field(default_factory=dict)
+    time_parts: dict[str, int]  # columns that make a time together, such as year and month
 
 
-def find_time_parts(header: Sequence[str], fields: Fields) -> dict[str, int]:
+def _time_parts(header: Sequence[str], fields: Fields) -> dict[str, int]:
     """Columns that make a time together, or the one that may hold periods such as 2024Q1."""
     taken = {plain(name) for name in (fields.key, *fields.map.values()) if name}
     at = {plain(name): i for i, name in enumerate(header) if plain(name) not in taken}
@@ -42,11 +42,8 @@ def find_time_parts(header: Sequence[str], fields: Fields) -> dict[str, int]:
     if fields.time or at.keys() & set(TIME_NAMES) - {"year"}:
         return {}
     if "year" in at:
-        return (
-            {name: at[name] for name in CALENDAR_PARTS if name in at}
-            if at.keys() & {"quarter", "month"}
-            else {}
-        )
+        parts = {name: at[name] for name in CALENDAR_PARTS if name in at}
+        return parts if at.keys() & {"quarter", "month"} else {}
     periods = [at[name] for name in ("period", "quarter", "month", "day") if name in at]
     periods += [i for i, name in enumerate(header) if (i, name) == (0, "") or name == PANDAS_INDEX]
     return {"period": periods[0]} if periods else {}
@@ -58,14 +55,10 @@ def find_key(header: Sequence[str], fields: Fields, source: str) -> int | None:
 
 
 def find_columns(
-    header: Sequence[str],
-    fields: Fields,
-    model: Model | None,
-    source: str,
-    time_parts: dict[str, int] | None = None,
+    header: Sequence[str], fields: Fields, model: Model | None, source: str, with_parts: bool = False
 ) -> Columns:
-    """Without a model, every other column is kept under its own name."""
-    finder, parts = _Finder(header, source), time_parts or {}
+    """Without a model, every other column is kept under its own name. `with_parts` seeks `time_parts`."""
+    finder, parts = _Finder(header, source), _time_parts(header, fields) if with_parts else {}
     # A year beside a month or a quarter is only part of the time.
     partial_year = finder.first(["month", "quarter", "day"]) is not None
     time_names = [name for name in TIME_NAMES if not (name == "year" and partial_year)]

@@ -32,12 +32,9 @@ def decode_table(data: Any, fields: Fields, model: Model) -> tuple[Observations,
             name: _array(columns[found.inputs[name]])
             for name in {*declared.columns, declared.name} & found.inputs.keys()
         }
-        if (
-            declared.parts
-            and declared.name in cells
-            and (cells[declared.name].ndim == 2 or len(declared.parts) > 1)
-        ):
-            whole = cells.pop(declared.name)
+        whole = cells.get(declared.name)
+        if declared.parts and whole is not None and (whole.ndim == 2 or len(declared.parts) > 1):
+            del cells[declared.name]
             if whole.shape[1:] != (len(declared.parts),):
                 raise InputError(
                     f"{declared.name} should have {len(declared.parts)} columns, not shape {whole.shape}"
@@ -82,12 +79,9 @@ def _keys(column: Array, problems: Problems) -> Sequence[str]:
 def _times(column: Any, fields: Fields, problems: Problems) -> Array:
     cells = _array(column)
     if cells.dtype.kind != "M":
-        unit = (
-            "year"
-            if getattr(column, "name", None) == "year" and fields.time_unit == "auto"
-            else fields.time_unit
-        )
-        return decode_times(cells.tolist(), fields.model_copy(update={"time_unit": unit}), problems)
+        if getattr(column, "name", None) == "year" and fields.time_unit == "auto":
+            fields = fields.model_copy(update={"time_unit": "year"})
+        return decode_times(cells.tolist(), fields, problems)
     stamps = cells.astype("M8[us]")
     if fields.timezone != "UTC" and not getattr(getattr(column, "dtype", None), "time_zone", None):
         return decode_times(stamps.tolist(), fields, problems)

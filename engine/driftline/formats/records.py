@@ -116,9 +116,8 @@ class Observations:
     times: Array  # (n,) int64 microseconds since 1970, or NO_TIME
     values: Array  # (n, inputs) float64; NaN is missing
     index: Array  # (n,) where each stood among the records
-    controls: dict[int, tuple[str, dict[str, Any]]] = field(
-        default_factory=dict
-    )  # key and message, by position
+    # Commands, by position: the key and the message.
+    controls: dict[int, tuple[str, dict[str, Any]]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.keys)

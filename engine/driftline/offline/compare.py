@@ -1,6 +1,6 @@
 """Ranking models by how well each forecast the next reading."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +10,10 @@ from driftline.declare import RESIDUAL, Model
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError, InputError
 from driftline.formats.columns import input_names
-from driftline.formats.records import Fields
-from driftline.formats.wire.decode import check_input_names
 from driftline.numerics.jit import Array
 from driftline.offline.diagnostics import describe_residuals, standard_error
-from driftline.offline.series import Series
-from driftline.offline.traces import Progress, Reject, Run
+from driftline.offline.series import Source
+from driftline.offline.traces import Run
 from driftline.runtime.processing.pipeline import KeyParameters
 from driftline.settings import suggest
 
@@ -39,39 +37,31 @@ def scored_quantity(model: Model) -> tuple[str, ...]:
     return (first.scored_as,) if first.scored_as else first.columns
 
 
-def fields_for_each(models: Mapping[str, Model], fields: Fields) -> dict[str, Fields]:
-    """Each candidate takes the part of the map that names its own inputs."""
-    if not models:
+def score_each(candidates: Mapping[str, tuple[Model, KeyParameters]], source: Source) -> dict[str, Scores]:
+    if not candidates:
         raise ConfigError("give at least one model to compare")
-    known = sorted({name for model in models.values() for name in input_names(model)})
-    for name in fields.map.keys() - set(known):
+    known = sorted({name for model, _ in candidates.values() for name in input_names(model)})
+    for name in source.fields.map.keys() - set(known):
         raise ConfigError(f"map: no candidate has an input {name!r}; {suggest(name, known)}")
-    own = {}
-    for label, model in models.items():
-        names = {name: column for name, column in fields.map.items() if name in input_names(model)}
-        own[label] = fields.model_copy(update={"map": names})
-        check_input_names(model, own[label])
-    return own
+    return {label: _score(label, *each, source) for label, each in candidates.items()}
 
 
-def score(
-    model: Model,
-    by_key: KeyParameters,
-    keys: Sequence[Series],
-    reject: Reject,
-    progress: Progress = lambda _: None,
-) -> Scores:
+def _score(label: str, model: Model, by_key: KeyParameters, source: Source) -> Scores:
+    """A candidate takes the part of the map that names its own inputs."""
+    own = {name: column for name, column in source.fields.map.items() if name in input_names(model)}
+    keys = source.series(model, source.fields.model_copy(update={"map": own}))
     scored, quantity = {}, scored_quantity(model)
-    for series in keys:
-        run = Run(series.model(model, by_key), series, progress)
-        run.accepted(reject)
-        columns = series.readings(model) | dict(zip(model.output_columns, run.outputs.T, strict=True))
-        rows = np.zeros(len(series), _row(len(quantity)))
-        rows["index"], rows["time"], rows["step"] = series.index, series.times, np.arange(len(series))
-        rows["loglik"], rows["residual"] = columns["loglik"], columns.get(RESIDUAL.name, np.nan)
-        for j, name in enumerate(quantity):
-            rows["target"][:, j] = columns.get(name, np.nan)
-        scored[series.key] = rows[np.isfinite(rows["loglik"])]
+    with source.progress(label, sum(map(len, keys))) as progress:
+        for series in keys:
+            run = Run(series.model(model, by_key), series, progress)
+            run.accepted(source.reject)
+            columns = series.readings(model) | dict(zip(model.output_columns, run.outputs.T, strict=True))
+            rows = np.zeros(len(series), _row(len(quantity)))
+            rows["index"], rows["time"], rows["step"] = series.index, series.times, np.arange(len(series))
+            rows["loglik"], rows["residual"] = columns["loglik"], columns.get(RESIDUAL.name, np.nan)
+            for j, name in enumerate(quantity):
+                rows["target"][:, j] = columns.get(name, np.nan)
+            scored[series.key] = rows[np.isfinite(rows["loglik"])]
     return Scores(model, scored)
 
 

@@ -1,6 +1,7 @@
 """A whole file or table, held as one series per key."""
 
-import itertools
+import contextlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -8,15 +9,12 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.files.tables import as_records, read_rows
-from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields, Observations, Problem
-from driftline.formats.wire.decode import Decoder
 from driftline.numerics.jit import Array
 from driftline.runtime.processing.pipeline import KeyParameters
 
-BATCH_ROWS = 4096
-NO_COMMANDS = Problem("bad_control", "commands act only on a live filter")
+Progress = Callable[[float], None]  # is told how many more observations are done
+Reject = Callable[[int, Problem], None]  # is told of a bad observation, with its `Series.index`
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,6 @@ class Series:
     def __len__(self) -> int:
         return len(self.times)
 
-    def observations(self) -> Observations:
-        return Observations([self.key] * len(self), self.times, self.values, self.index)
-
     def model(self, shared: Model, by_key: KeyParameters) -> Model:
         return shared.for_key(by_key[self.key]) if self.key in by_key else shared
 
@@ -41,7 +36,24 @@ class Series:
         return dict(zip(model.input_columns, self.values.T, strict=True))
 
 
-def split_by_key(batches: Sequence[Observations]) -> list[Series]:
+class Source(ABC):
+    """Where series come from: a table in memory for the Python API, or a file for the commands."""
+
+    fields: Fields
+    reject: Reject
+
+    @abstractmethod
+    def observations(self, model: Model, fields: Fields) -> Sequence[Observations]:
+        """All the valid rows, in batches. The others go to `reject`."""
+
+    def series(self, model: Model, fields: Fields | None = None) -> list[Series]:
+        return _split_by_key(self.observations(model, fields or self.fields))
+
+    def progress(self, description: str, total: int) -> contextlib.AbstractContextManager[Progress]:
+        return contextlib.nullcontext(lambda _: None)
+
+
+def _split_by_key(batches: Sequence[Observations]) -> list[Series]:
     """Keys in order of first appearance. One whose rows all have a time is sorted by it."""
     numbers: dict[str, int] = {}
     owners = np.array([numbers.setdefault(key, len(numbers)) for batch in batches for key in batch.keys])
@@ -58,21 +70,3 @@ def split_by_key(batches: Sequence[Observations]) -> list[Series]:
         Series(key, times[rows], values[rows], index[rows])
         for key, rows in zip(numbers, ordered, strict=True)
     ]
-
-
-def read_series(
-    source: TextSource, fields: Fields, model: Model, reject: Callable[[int, Problem], None]
-) -> list[Series]:
-    """`reject` hears of each bad row, with its line number."""
-    decoder, batches = Decoder(model, fields.after_renaming(), "json"), []
-    rows = read_rows(source, fields, model)
-    while batch := list(itertools.islice(rows, BATCH_ROWS)):
-        records = as_records(batch)
-        observations, problems = decoder.decode(records)
-        for position, problem in sorted(
-            (problems | dict.fromkeys(observations.controls, NO_COMMANDS)).items()
-        ):
-            reject(records.offsets[position], problem)
-        observations.index = np.asarray(records.offsets)[observations.index]
-        batches.append(observations)
-    return split_by_key(batches)

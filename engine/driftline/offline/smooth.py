@@ -1,47 +1,40 @@
 """Fixed-interval smoothing: each state of a series, given all of its readings."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.smoothing import Learned, Smoother
-from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
 from driftline.formats.records import Problem
-from driftline.formats.times import format_times
+from driftline.formats.wire.encode import Estimates
 from driftline.models import model_class, model_names
 from driftline.numerics.jit import Array
-from driftline.offline.series import Series
-from driftline.offline.traces import Progress, Reject, Run
+from driftline.offline.series import Progress, Reject, Series
+from driftline.offline.traces import Run
 
-PASSES = 3  # `progress` hears of each observation this often: in learning, filtering and smoothing
+PASSES = 3  # `progress` counts each observation this often: in learning, filtering and smoothing
 
 
 @dataclass(frozen=True)
 class Smoothed:
+    model: Model
     series: Series  # the observations that were accepted
     columns: dict[str, Array]  # NaN is unknown
     learned: dict[str, float]  # the parameters that were used, if the model learns; also in `columns`
 
-    def rows(self, which: slice | Array) -> list[dict[str, Any]]:
-        """Some of them as published maps."""
-        stamps = self.series.times[which]
-        times = np.array(format_times(np.where(stamps == NO_TIME, 0, stamps)), object)
-        times[stamps == NO_TIME] = np.arange(len(self.series))[which][stamps == NO_TIME]
-        values = np.array([column[which] for column in self.columns.values()])
-        cells, names = values.astype(object), ("key", "time", *self.columns)
-        cells[np.isnan(values)] = None
-        return [
-            dict(zip(names, (self.series.key, *row), strict=True)) for row in zip(times, *cells, strict=True)
-        ]
+    def estimates(self, steps: Array) -> Estimates:
+        """Of the observations at these positions in the series."""
+        keys, times = [self.series.key] * len(steps), self.series.times[steps]
+        values = np.array([column[steps] for column in self.columns.values()]).T
+        return Estimates(self.model, keys, times, steps, values, tuple(self.columns))
 
 
 def check_smoothable(model: Model) -> None:
     if model.smoother() is None:
         able = [name for name in model_names() if model_class(name).smoother is not Model.smoother]
-        how = " with these settings" if model.name in able else ""
+        how = " with these settings" if type(model).smoother is not Model.smoother else ""
         raise ConfigError(f"{model.name} has no smoother{how}; these models have one: {', '.join(able)}")
 
 
@@ -79,9 +72,8 @@ def smooth_series(
         progress(len(trace.states))
     values[np.isinf(values)] = np.nan
     columns = dict(zip(smoother.columns, values, strict=True))
-    return Smoothed(
-        accepted, columns | {name: np.full(len(accepted), x) for name, x in learned.items()}, learned
-    )
+    columns |= {name: np.full(len(accepted), x) for name, x in learned.items()}
+    return Smoothed(model, accepted, columns, learned)
 
 
 def _final(model: Model, name: str, outputs: Array) -> float:

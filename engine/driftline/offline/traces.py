@@ -6,27 +6,23 @@ which needs no kernel but the live one.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.smoothing import Trace
-from driftline.declare.stepping import BROKEN, NO_TIME, OK, RESTARTED
-from driftline.formats.records import Problem
+from driftline.declare.stepping import BROKEN, NO_TIME
 from driftline.numerics.jit import Array
 from driftline.numerics.layout import aligned_zeros
-from driftline.offline.series import Series
+from driftline.offline.series import Progress, Reject, Series
 from driftline.runtime.processing.batch_loop import REPORT
-from driftline.runtime.processing.pipeline import refusal
+from driftline.runtime.processing.pipeline import refusals
 from driftline.runtime.processing.stepper import Stepper
 from driftline.runtime.state.table import StateTable
 from driftline.settings import microseconds
 
 REPLAY_BYTES = 2**24  # of states at a time, or one stretch if that is more
-
-Progress = Callable[[float], None]  # hears how many more observations are done
-Reject = Callable[[int, Problem], None]  # hears of a bad observation, with its `Series.index`
 
 
 class Run:
@@ -56,11 +52,11 @@ class Run:
         return self._stepper.run(table, rows, self._series.times[at], self._series.values[at])[:2]
 
     def accepted(self, reject: Reject) -> Series:
-        """The observations that the kernel took; `reject` hears of the others."""
-        series, status = self._series, self.reports["status"]
-        taken = (status <= OK) & (status >= RESTARTED)
-        for i in np.flatnonzero(~taken).tolist():
-            reject(int(series.index[i]), refusal(self._model, status[i], int(series.times[i])))
+        """The observations that the kernel took; the others go to `reject`."""
+        series = self._series
+        taken, problems = refusals(self._model, self.reports["status"], series.times, series.index)
+        for index, problem in problems.items():
+            reject(index, problem)
         return Series(series.key, series.times[taken], series.values[taken], series.index[taken])
 
     def backwards(self) -> Iterator[tuple[slice, Trace, bool]]:

@@ -13,10 +13,9 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from driftline.formats.times import EARLIEST, LATEST
-from driftline.plotting import scales
-from driftline.plotting.panels import DAY, SEVERITIES, draw_alerts, draw_panel, on_axis, present
+from driftline.plotting.panels import SEVERITIES, draw_alerts, draw_panel
 from driftline.plotting.recording import Recording
-from driftline.plotting.track import Description, Track
+from driftline.plotting.track import DAY, Description, Track
 
 WIDTH, DPI = 10, 110
 LONGEST_KEY = 60
@@ -84,7 +83,7 @@ def draw(recording: Recording, title: str, note: str = "", own_font: bool = True
 
 
 def _panels(track: Track) -> list[Description]:
-    return [panel for panel in track.panels if present(track, panel)]
+    return [panel for panel in track.panels if track.present(panel)]
 
 
 def _heights(track: Track) -> list[float]:
@@ -104,7 +103,7 @@ def _draw_key(part: SubFigure, track: Track, zone: tzinfo) -> None:
     for axes, panel in zip(column, panels, strict=False):
         draw_panel(axes, track, panel)
         for start, severity in serious if len(serious) <= MARKED_ALERTS else ():
-            axes.axvline(on_axis(track, start), color=SEVERITIES[severity], lw=0.7, alpha=0.5, zorder=0.9)
+            axes.axvline(track.on_axis(start), color=SEVERITIES[severity], lw=0.7, alpha=0.5, zorder=0.9)
     if not panels:
         column[0].set(yticks=[], title="No readings and no estimates")
     if raised:
@@ -114,7 +113,7 @@ def _draw_key(part: SubFigure, track: Track, zone: tzinfo) -> None:
 
 def _time_axis(axes: Any, track: Track, zone: tzinfo) -> None:
     start, end = track.buckets.start[0], track.buckets.end[-1]
-    furthest = max((scales.positions(track, s)[-1] for p in track.panels for s in p["series"]), default=end)
+    furthest = max((track.positions(s)[-1] for p in track.panels for s in p["series"]), default=end)
     end = min(max(furthest, end), end + (end - start) / 2)
     margin = 0.01 * (end - start) or (60e6 if track.timed else 1)
     if track.timed:

@@ -9,7 +9,6 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from driftline.numerics.jit import Array
-from driftline.plotting import scales
 from driftline.plotting.track import Description, Track
 
 # From Okabe and Ito's palette, which survives colour blindness.
@@ -22,31 +21,22 @@ COLOURS = {
 }
 SEVERITIES = {"critical": "#8b0000", "warning": RED, "info": SKY}
 LOG_RATIO = 5  # over a smaller range, a log scale only makes the ticks odd
-DAY = 86_400e6
-
-
-def on_axis(track: Track, x: Any) -> Any:
-    """matplotlib counts days since 1970."""
-    return x / DAY if track.timed else x
-
-
-def present(track: Track, panel: Description) -> list[Description]:
-    return [series for series in panel["series"] if np.isfinite(track.values(series)[0]).any()]
+WILD_RANGES = 4
 
 
 def draw_panel(axes: Axes, track: Track, panel: Description) -> None:
-    drawn, legend = present(track, panel), dict[str, Any]()
+    drawn, legend = track.present(panel), dict[str, Any]()
     _scale(axes, track, panel, drawn)
     stacked = np.cumsum([track.values(series)[0] for series in drawn], axis=0)
     shares = panel["scale"] == "probability" and len(drawn) > 1 and not (abs(stacked[-1] - 1) > 1e-3).any()
     palettes = {role: itertools.cycle(colours) for role, colours in COLOURS.items()}
     for i, series in enumerate(drawn):
-        x, colour = on_axis(track, scales.positions(track, series)), next(palettes[series["role"]])
+        x, colour = track.on_axis(track.positions(series)), next(palettes[series["role"]])
         mean, low, high = track.values(series)
         if series["role"] == "reading":
             handle = _dots(axes, x, low, high, colour)
         elif shares:
-            x, floor, top = _broken(track, x, stacked[i] - mean, stacked[i])
+            x, floor, top = track.with_gaps(x, stacked[i] - mean, stacked[i])
             handle = axes.fill_between(x, floor, top, color=colour, alpha=0.7, lw=0, step="mid")
         else:
             handle = _line(axes, track, series, x, colour)
@@ -63,7 +53,7 @@ def draw_alerts(axes: Axes, track: Track) -> None:
         sorted(track.alerts.items(), key=lambda pair: (list(SEVERITIES).index(pair[1].severity), pair[0]))
     )
     for row, episodes in enumerate(raised.values()):
-        starts, ends = on_axis(track, np.minimum(episodes.spans, track.buckets.end[-1])).T
+        starts, ends = track.on_axis(np.minimum(episodes.spans, track.buckets.end[-1])).T
         colour = SEVERITIES[episodes.severity]
         axes.hlines(np.full(len(starts), row), starts, ends, color=colour, lw=5, alpha=0.45)
         axes.plot(starts, np.full(len(starts), row), "|", color=colour, ms=8, mew=1.5)
@@ -83,7 +73,7 @@ def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description
             values, edges = [*values, mean], [*edges, low, high]
         else:
             values.append(np.r_[low, high] if track.buckets.width else mean)
-    bottom, top = scales.limits(values, edges)
+    bottom, top = _limits(values, edges)
     if panel["scale"] == "log" and 0 < bottom * LOG_RATIO < top:
         axes.set(yscale="log", ylim=(bottom / 1.15, top * 1.15))
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 100 * bottom else (1,)))
@@ -94,8 +84,31 @@ def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description
         axes.set_ylim(bottom - margin, top + margin)
 
 
+def _limits(values: list[Array], edges: list[Array]) -> tuple[float, float]:
+    """Room for all the values but wild ones, and for the edges of bands but where they are vague."""
+    kept = np.concatenate([_near(each, 0.02, WILD_RANGES) for each in values])
+    low, high = kept.min(), kept.max()
+    for edge in edges:
+        if len(usual := _near(edge, 0.1, 0)):
+            low, high = min(low, usual.min()), max(high, usual.max())
+    everything, reach = np.concatenate([kept, *edges]), (high - low) / 2
+    shown = everything[(everything >= low - reach) & (everything <= high + reach)]
+    return shown.min(), shown.max()
+
+
+def _near(values: Array, share: float, ranges: float) -> Array:
+    """The values within some `ranges` of what is left when a `share` is trimmed from each end."""
+    ordered = np.sort(values[np.isfinite(values)])
+    if len(ordered) < 5:
+        return ordered
+    trimmed = int(np.ceil(share * len(ordered)))
+    low, high = ordered[trimmed], ordered[-1 - trimmed]
+    reach = ranges * (high - low) if high > low or not ranges else np.inf
+    return ordered[(ordered >= low - reach) & (ordered <= high + reach)]
+
+
 def _line(axes: Axes, track: Track, series: Description, x: Array, colour: str) -> Any:
-    x, y, low, high = _broken(track, x, *track.values(series))
+    x, y, low, high = track.with_gaps(x, *track.values(series))
     banded, front = _banded(series), series["role"] != "forecast"
     if track.buckets.width and not banded:
         x, y = x.repeat(2), np.column_stack([low, high]).ravel()  # so that no spike is averaged away
@@ -126,10 +139,6 @@ def _dots(axes: Axes, x: Array, low: Array, high: Array, colour: str) -> Any:
         if beyond.any():
             axes.plot(x[beyond], np.full(beyond.sum(), edge), arrow, color=colour, ms=5, clip_on=False)
     return Line2D([], [], color=colour, marker=".", ms=5, ls="")
-
-
-def _broken(track: Track, x: Array, *columns: Array) -> list[Array]:
-    return [np.insert(each, scales.gaps(track), np.nan) for each in (x, *columns)]
 
 
 def _label(series: Description, taken: dict[str, Any]) -> str:

@@ -11,6 +11,8 @@ from driftline.numerics.jit import Array
 from driftline.plotting.buckets import Buckets
 
 MOST_EPISODES = 1000
+GAP_SPACINGS = 5  # a weekend in daily data is no gap
+DAY = 86_400e6
 
 Description = dict[str, Any]  # a panel or a series, from `describe_chart`
 Columns = Mapping[str, Mapping[str, Array]]  # by source, then by name
@@ -53,6 +55,33 @@ class Track:
         """By bucket: the mean, and the extremes of the band or else of the values themselves."""
         at, buckets = 3 * self._series.index(series), self.buckets
         return buckets.mean[:, at], buckets.low[:, at + 1], buckets.high[:, at + 2]
+
+    def present(self, panel: Description) -> list[Description]:
+        """The panel's series that have any value."""
+        return [series for series in panel["series"] if np.isfinite(self.values(series)[0]).any()]
+
+    def on_axis(self, x: Any) -> Any:
+        """matplotlib counts days since 1970."""
+        return x / DAY if self.timed else x
+
+    def positions(self, series: Description) -> Array:
+        """The x of each bucket. A forecast is drawn at the time that it is about."""
+        x, steps = (self.buckets.start + self.buckets.end) / 2, series["ahead_steps"]
+        if not self.timed:
+            return x + steps
+        if series["ahead_seconds"] is not None:
+            return x + series["ahead_seconds"] * 1e6
+        row = np.cumsum(self.buckets.rows) - self.buckets.rows / 2
+        spacing = np.median(np.diff(x) / np.diff(row)) if len(x) > 1 else 0
+        return np.interp(row + steps, row, x) + spacing * np.maximum(row + steps - row[-1], 0)
+
+    def with_gaps(self, *columns: Array) -> list[Array]:
+        """With a NaN before each bucket that follows a silence, which no line should cross."""
+        start, end = self.buckets.start, self.buckets.end
+        spacings = np.diff(start)
+        usual = np.median(spacings[spacings > 0]) if spacings.any() else 0
+        silent = start[1:] - end[:-1] > max(GAP_SPACINGS * usual, (end[-1] - start[0]) / 300)
+        return [np.insert(each, np.flatnonzero(silent) + 1, np.nan) for each in columns]
 
 
 def _with_band(series: Description, columns: Columns) -> tuple[Array, Array, Array]:

@@ -25,23 +25,10 @@ CARELINK_METER = r"(bg_reading|bz_messwert|lectura_(de_)?gs|mesure_de_glyc)" + U
 DATE, CLOCK = r"(date|datum|fecha|data|dato)$", r"(time|(uhr)?zeit|hora|heure|ora|tijd|tid)$"
 
 NOT_FROM_THE_SENSOR = re.compile(r"[ck]alib|talon|taratur|al[ae]r[tm]|warn|meter|finger|\bbg\b|blood|^[1-9]")
-LOW = ("low", "lo", "niedrig", "bas", "basse", "bajo", "baja", "basso", "baixo", "laag", "låg", "lågt", "lav")
-HIGH = (
-    "high",
-    "hi",
-    "hoch",
-    "haut",
-    "haute",
-    "élevé",
-    "élevée",
-    "alto",
-    "alta",
-    "hoog",
-    "hög",
-    "högt",
-    "høy",
-)
-OUT_OF_RANGE = dict.fromkeys(LOW, "Low") | dict.fromkeys(HIGH, "High")
+OUT_OF_RANGE = {
+    "Low": re.compile("low|lo|niedrig|bas|basse|bajo|baja|basso|baixo|laag|låg|lågt|lav"),
+    "High": re.compile("high|hi|hoch|haut|haute|élevé|élevée|alto|alta|hoog|hög|högt|høy"),
+}
 
 
 @dataclass(frozen=True)
@@ -120,7 +107,7 @@ def _value(name: str, text: str, written_in: str, wanted: str) -> float | str | 
     try:
         number = float(text.replace(",", "."))  # none of these reaches a thousand
     except ValueError:
-        return OUT_OF_RANGE.get(text.lower(), text)
+        return next((word for word, forms in OUT_OF_RANGE.items() if forms.fullmatch(text.lower())), text)
     if name == "isig":
         return number
     if number * MG_PER_UNIT[written_in] < METER_FLOOR:

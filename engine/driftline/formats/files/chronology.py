@@ -60,7 +60,7 @@ class Chronology:
         elif self._reading.is_export:
             rows = self._noting_clock_changes(rows)
         if self._reading.is_export and self._observed:
-            rows = self._with_progress(sort(rows, self._sort_key))
+            rows = self._reading.source.tracking(sort(rows, self._sort_key), self._observed)
         return rows
 
     def _position(self, time: Any) -> timedelta | None:
@@ -88,12 +88,7 @@ class Chronology:
                 held.append(row)
             else:
                 yield row
-        yield from self._with_progress(reversed(held))
-
-    def _with_progress(self, rows: Iterator[Raw]) -> Iterator[Raw]:
-        for count, row in enumerate(rows, 1):
-            self._reading.source.report_progress(count / self._observed)
-            yield row
+        yield from self._reading.source.tracking(reversed(held), self._observed)
 
     def _zoned(self, rows: Iterator[Raw]) -> Iterator[Raw]:
         """A repeated hour is settled by order if a key's time steps back in it exactly once."""

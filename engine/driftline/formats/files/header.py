@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from driftline.errors import InputError
-from driftline.formats.columns import Columns, find_columns, find_time_parts, plain
+from driftline.formats.columns import Columns, find_columns, plain
 from driftline.formats.devices.exports import Export, recognise
 from driftline.formats.files.cells import Reading
 from driftline.formats.files.code_pages import NAME_IT, UNDECODED
@@ -62,7 +62,6 @@ def find_header(rows: Iterator[list[str]], reading: Reading) -> Header | None:
 
 
 def _candidate(position: int, names: list[str], reading: Reading) -> Header:
-    parts = find_time_parts(names, reading.fields)
-    columns = find_columns(names, reading.fields, reading.model, reading.source.name, parts)
-    timed = columns.time is not None or "year" in parts
+    columns = find_columns(names, reading.fields, reading.model, reading.source.name, with_parts=True)
+    timed = columns.time is not None or "year" in columns.time_parts
     return Header(position, names, columns, (timed, len(columns.inputs) + (columns.key is not None)))

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from driftline.errors import InputError
-from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, find_columns, find_time_parts
+from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, find_columns
 from driftline.formats.devices import nightscout
 from driftline.formats.files.cells import UNTIMED, Command, Raw, Reading
 from driftline.formats.files.code_pages import NAME_IT, UNDECODED, Line
@@ -52,23 +52,14 @@ def document_messages(lines: Iterator[Line], name: str) -> Iterator[Message]:
         previous = event
         if depth == item_depth:
             builder, start = ObjectBuilder(), line
-        if depth >= item_depth and not (event == "end_array" and depth == item_depth):
+        if builder and depth >= item_depth and not (event == "end_array" and depth == item_depth):
             builder.event(event, value)
         depth += event.startswith("start_") - event.startswith("end_")
         if depth < item_depth:
-            item_depth, builder = 0, _Discard()
+            item_depth, builder = 0, None  # skip the rest of the object around the array
         if depth == item_depth and (depth or not wrapper) and builder.value != []:
             yield start, msgspec.json.encode(builder.value), _as_message(builder.value)
         wrapper = wrapper and depth > 0
-
-
-class _Discard:
-    """Takes the rest of the object around an array of rows."""
-
-    value = None
-
-    def event(self, *_: object) -> None:
-        pass
 
 
 def _as_message(item: Any) -> dict[str, Any] | Problem:
@@ -141,10 +132,8 @@ def _layout(header: tuple[str, ...], reading: Reading) -> Selection | Problem:
     fields = reading.fields
     present = {name: column for name, column in fields.map.items() if column in header} or fields.map
     try:
-        parts = find_time_parts(header, fields)
-        columns = find_columns(
-            header, fields.model_copy(update={"map": present}), reading.model, "this line", parts
-        )
+        own = fields.model_copy(update={"map": present})
+        columns = find_columns(header, own, reading.model, "this line", with_parts=True)
     except InputError as error:
         return Problem("no_input", str(error))
     return Selection(header, columns, reading)

@@ -25,6 +25,7 @@ from driftline.formats.files.text import TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
 
 UNDECODED_KEY = Problem("bad_key", f"the key is not UTF-8 text; {NAME_IT}")
+NESTED_KEY = Problem("bad_key", "the key should be text or a whole number")
 
 
 class Row(NamedTuple):
@@ -49,7 +50,7 @@ def read_rows(
         spool = Spool[Raw]()  # slow to parse, or in a pipe that cannot give it again
         spool.extend(rows)
         interpreter.survey(iter(spool), lambda: iter(spool))
-        rows = _with_progress(spool, source)
+        rows = source.tracking(spool, len(spool))
     elif source.is_whole:
         interpreter.survey(rows, lambda: open_rows(reading)[0])
         rows = open_rows(reading)[0]
@@ -80,13 +81,6 @@ def stated_parameters(name: str, fields: Fields, kind: type[Model]) -> dict[str,
     return {}
 
 
-def _with_progress(spool: Spool[Raw], source: TextSource) -> Iterator[Raw]:
-    total = len(spool)
-    for count, row in enumerate(spool, 1):
-        source.report_progress(count / total)
-        yield row
-
-
 def _key(cell: Any) -> Any:
     """Trimmed and in Unicode's composed form, since nobody can see the difference."""
     if type(cell) is str:
@@ -95,9 +89,7 @@ def _key(cell: Any) -> Any:
         return UNDECODED_KEY if UNDECODED.search(cell) else unicodedata.normalize("NFC", cell.strip())
     if type(cell) is float and cell.is_integer():
         return int(cell)
-    return (
-        Problem("bad_key", "the key should be text or a whole number") if type(cell) in (list, dict) else cell
-    )
+    return NESTED_KEY if type(cell) in (list, dict) else cell
 
 
 class _Interpreter:

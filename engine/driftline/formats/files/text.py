@@ -14,11 +14,13 @@ import tempfile
 import threading
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, Self
+from typing import IO, Any, Self, TypeVar
 
 from driftline.errors import InputError
+
+Item = TypeVar("Item")
 
 STANDARD_INPUT = "-"
 LONGEST_LINE = 4 * 2**20  # characters; a longer one comes in pieces, each refused as too large
@@ -81,6 +83,8 @@ class _RawSource(io.RawIOBase):
 
 
 class TextSource:
+    """An open file or pipe, gzipped or not. Leaving its `with` block cancels any read in progress."""
+
     def __init__(self, name: str, follow: bool = False, wait: bool = True) -> None:
         """Without `wait`, a followed file gives the same rows, but only those that it has now."""
         self.name = "standard input" if name == STANDARD_INPUT else name
@@ -112,9 +116,11 @@ class TextSource:
     def bytes_read(self) -> int:
         return self._raw.position if self._progress is None else round(self.size * min(self._progress, 1))
 
-    def report_progress(self, fraction: float) -> None:
-        """For a reader that gives its rows only after it has taken all the bytes."""
-        self._progress = fraction
+    def tracking(self, rows: Iterable[Item], total: int) -> Iterator[Item]:
+        """`bytes_read` follows these rows, for a reader that gives them only after taking all the bytes."""
+        for count, row in enumerate(rows, 1):
+            self._progress = count / total
+            yield row
 
     @property
     def drained_at(self) -> float:

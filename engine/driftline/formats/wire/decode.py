@@ -37,6 +37,7 @@ from driftline.settings import suggest
 Problems = dict[int, Problem]  # by position in the batch; a record's first problem stands
 
 ABSENT = object()
+NOT_A_MAP = Problem("undecodable", "the value should be a map, not list")
 PLAIN_CELLS = {float, int, type(None)}
 LOOKS_LIKE = {b"{": "JSON", b"[": "JSON", b"\0": "Avro"}  # by first byte
 PARSERS: dict[str, Any] = {"msgpack": msgspec.msgpack.Decoder(), "json": msgspec.json.Decoder()}
@@ -66,11 +67,7 @@ def parse_value(
 
 def parse_message(value: object, wire: WireFormat, limit: int = MAX_RECORD_BYTES) -> dict[str, Any] | Problem:
     content = parse_value(value, wire, limit)
-    return (
-        Problem("undecodable", "the value should be a map, not list")
-        if isinstance(content, list)
-        else content
-    )
+    return NOT_A_MAP if isinstance(content, list) else content
 
 
 def parse_maps(values: Sequence[Any], wire: WireFormat, limit: int) -> list[dict[str, Any]] | None:
@@ -97,14 +94,16 @@ def _too_deep(messages: list[dict[Any, Any]]) -> bool:
     return True
 
 
-def check_input_names(model: Model, fields: Fields, where: str = "") -> None:
+def check_input_names(model: Model, fields: Fields) -> None:
     known = input_names(model)
     for name in [*fields.map, *filter(None, [fields.wide])]:
         if name not in known:
-            raise ConfigError(f"{where}{model.name} has no input {name!r}; {suggest(name, sorted(known))}")
+            raise ConfigError(f"{model.name} has no input {name!r}; {suggest(name, sorted(known))}")
 
 
 class Decoder:
+    """Takes each record's key, time and the model's inputs from its message, and checks them."""
+
     def __init__(
         self, model: Model, fields: Fields, wire: WireFormat = "msgpack", limit: int = MAX_RECORD_BYTES
     ) -> None:

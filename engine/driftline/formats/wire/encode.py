@@ -11,6 +11,7 @@ import numpy as np
 
 from driftline.declare import Model
 from driftline.declare.stepping import NO_TIME
+from driftline.formats.keys import as_array
 from driftline.formats.records import Fields, Problem, WireFormat
 from driftline.formats.times import EARLIEST, LATEST, format_time, format_times
 from driftline.formats.wire.decode import Problems, decode_key, decode_times
@@ -26,7 +27,7 @@ ENCODERS: dict[WireFormat, Callable[[Any], bytes]] = {
 
 @dataclass
 class Estimates:
-    """One row per accepted observation, in the order they came."""
+    """A batch of estimates in columns: one row per accepted observation, in the order they came."""
 
     model: Model
     keys: Sequence[str]
@@ -34,10 +35,44 @@ class Estimates:
     steps: Array  # (n,) how many observations the key had before
     values: Array  # (n, outputs) float64; NaN is unknown
 
+    smoothed: tuple[str, ...] = ()  # the names of `values`, if they are a smoother's and not the filter's
+
     def __len__(self) -> int:
         return len(self.keys)
 
-    def published_times(self) -> list[Any]:
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("key", "time", *(self.smoothed or self.model.output_columns))
+
+    def arrays(self) -> dict[str, Array]:
+        """Each column by name. Times are datetime64, or step numbers if no row has a time."""
+        untimed = bool((self.times == NO_TIME).all())
+        times = self.steps if untimed else self.times.astype("M8[us]")
+        columns = dict(zip(self.names, (as_array(self.keys), times, *self.values.T), strict=True))
+        for name in () if untimed or self.smoothed else self.model.time_columns:
+            whole = np.nan_to_num(columns[name]).astype(np.int64)
+            columns[name] = np.where(np.isfinite(columns[name]), whole, NO_TIME).astype("M8[us]")
+        return columns
+
+    def messages(self) -> list[Any]:
+        """One object per row, which `ENCODERS` write as a map."""
+        return list(map(_message_type(self.names), *self._published_columns()))
+
+    def rows(self) -> list[dict[str, Any]]:
+        names = self.names
+        return [dict(zip(names, row, strict=True)) for row in zip(*self._published_columns(), strict=True)]
+
+    def _published_columns(self) -> list[list[Any]]:
+        """Key, time and each output as lists, with None for unknown."""
+        columns = self.values.T.tolist()
+        for row, column in np.argwhere(np.isnan(self.values)).tolist():
+            columns[column][row] = None
+        for name in () if self.smoothed else self.model.time_columns:
+            column = self.model.output_columns.index(name)
+            columns[column] = list(map(published_time, columns[column], self.times.tolist()))
+        return [list(self.keys), self._published_times(), *columns]
+
+    def _published_times(self) -> list[Any]:
         untimed = self.times == NO_TIME
         if untimed.all():
             return list(self.steps.tolist())
@@ -45,24 +80,6 @@ class Estimates:
         for i in np.flatnonzero(untimed).tolist():
             times[i] = int(self.steps[i])
         return times
-
-    def published_columns(self) -> list[list[Any]]:
-        """Key, time and each output as lists, with None for unknown."""
-        columns = self.values.T.tolist()
-        for row, column in np.argwhere(np.isnan(self.values)).tolist():
-            columns[column][row] = None
-        for name in self.model.time_columns:
-            column = self.model.output_columns.index(name)
-            columns[column] = list(map(published_time, columns[column], self.times.tolist()))
-        return [list(self.keys), self.published_times(), *columns]
-
-    def messages(self) -> list[Any]:
-        """One object per row, which `ENCODERS` write as a map."""
-        return list(map(_message_type(self.model.output_columns), *self.published_columns()))
-
-    def rows(self) -> list[dict[str, Any]]:
-        names = ("key", "time", *self.model.output_columns)
-        return [dict(zip(names, row, strict=True)) for row in zip(*self.published_columns(), strict=True)]
 
 
 def published_time(value: float | None, observed_at: int) -> str | int | None:
@@ -73,8 +90,8 @@ def published_time(value: float | None, observed_at: int) -> str | int | None:
 
 
 @functools.cache
-def _message_type(outputs: tuple[str, ...]) -> type[msgspec.Struct]:
-    return msgspec.defstruct("Estimate", ["key", "time", *outputs], gc=False)
+def _message_type(names: tuple[str, ...]) -> type[msgspec.Struct]:
+    return msgspec.defstruct("Estimate", names, gc=False)
 
 
 def json_lines(messages: Iterable[Any]) -> bytes:

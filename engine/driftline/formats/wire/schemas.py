@@ -60,22 +60,16 @@ def alert_fields(model: Model | None, rules: Mapping[str, Rule]) -> dict[str, Sc
     return EVERY_ALERT | SOME_ALERTS | {name: each for name, each in _outputs(model).items() if name in shown}
 
 
-def estimate_schema(model: Model | None = None) -> Schema:
-    """Without a model, what the estimates of every model have in common."""
-    fields = estimate_fields(model)
-    return _message("estimate", model, fields, list(fields))
-
-
-def alert_schema(model: Model | None = None, rules: Mapping[str, Rule] | None = None) -> Schema:
-    return _message("alert", model, alert_fields(model, rules or {}), list(EVERY_ALERT))
-
-
-def _message(kind: str, model: Model | None, fields: dict[str, Schema], required: list[str]) -> Schema:
+def message_schema(kind: str, model: Model | None) -> Schema:
+    """Of an `estimate` or an `alert`. Without a model, what those of every model have in common."""
+    fields = (
+        alert_fields(model, model.alerts() if model else {}) if kind == "alert" else estimate_fields(model)
+    )
     return {
         "$schema": DIALECT,
         "title": f"Driftline {model.name} {kind}" if model else f"Driftline {kind}",
         "type": "object",
         "properties": fields,
-        "required": required,
+        "required": list(EVERY_ALERT if kind == "alert" else fields),
         "additionalProperties": ANY_OUTPUT,
     }

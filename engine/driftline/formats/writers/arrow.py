@@ -1,7 +1,7 @@
 """CSV and Parquet output, through Arrow."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import msgspec
 import pyarrow as pa
@@ -10,31 +10,27 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from driftline.errors import InputError
-
-if TYPE_CHECKING:
-    from driftline.formats.writers.messages import Layout
+from driftline.formats.writers.messages import Layout, Writer
 
 # What a spreadsheet would run. An apostrophe in front makes it text.
 FORMULA = r"^([\t\r\n]|\s*[-=+@－＝＋＠])"
 GROUP_ROWS = 2**16
 
 
-def _table(messages: Sequence[Any], layout: "Layout") -> pa.Table:
+def _table(messages: Sequence[Any], layout: Layout) -> pa.Table:
     """Times stay text here, since one may be a step number."""
     rows, columns = msgspec.to_builtins(messages), {}
     for name in layout.names or (rows[0] if rows else ()):
         cells = [row.get(name) for row in rows]
         if name in layout.times:
             cells = [None if cell is None else str(cell) for cell in cells]
-        columns[name] = pa.array(
-            cells, pa.string() if name in (*layout.text, *layout.times) else pa.float64()
-        )
+        kind = pa.string() if name in (*layout.text, *layout.times) else pa.float64()
+        columns[name] = pa.array(cells, kind)
     return pa.table(columns)
 
 
-class CsvWriter:
-    def __init__(self, file: BinaryIO, layout: "Layout") -> None:
-        self._file, self._layout, self._started = file, layout, False
+class CsvWriter(Writer):
+    _started = False
 
     def write(self, messages: Sequence[Any]) -> None:
         if messages:
@@ -55,11 +51,11 @@ class CsvWriter:
         self._file.flush()
 
 
-class ParquetWriter:
+class ParquetWriter(Writer):
     """Holds one row group. The first settles whether times are timestamps, step numbers or a mix as text."""
 
-    def __init__(self, file: BinaryIO, layout: "Layout") -> None:
-        self._file, self._layout = file, layout
+    def __init__(self, file: BinaryIO, layout: Layout) -> None:
+        super().__init__(file, layout)
         self._held: list[pa.Table] = []
         self._rows = 0
         self._writer: Any = None

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 from driftline.declare import Model, Rule
 from driftline.errors import ConfigError
@@ -34,23 +34,18 @@ def alert_layout(model: Model, rules: Mapping[str, Rule]) -> Layout:
     return Layout(list(dict.fromkeys((*fixed, "threshold", *outputs))), text, ("time", *model.time_columns))
 
 
-class Writer(Protocol):
-    def write(self, messages: Sequence[Any]) -> None: ...
+class Writer:
+    """Writes JSON Lines. Subclasses write the other formats."""
 
-    def close(self) -> None:
-        """Finish the format, and leave the file open."""
-
-
-class JsonLinesWriter:
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
+    def __init__(self, file: BinaryIO, layout: Layout) -> None:
+        self._file, self._layout = file, layout
 
     def write(self, messages: Sequence[Any]) -> None:
         self._file.write(json_lines(messages))
         self._file.flush()
 
     def close(self) -> None:
-        pass
+        """Finish the format, and leave the file open."""
 
 
 def format_of(name: str) -> str:
@@ -62,7 +57,7 @@ def format_of(name: str) -> str:
 
 def writer_for(file: BinaryIO, format: str, layout: Layout) -> Writer:
     if format == "jsonl":
-        return JsonLinesWriter(file)
+        return Writer(file, layout)
 
     from driftline.formats.writers.arrow import CsvWriter, ParquetWriter
 

@@ -51,6 +51,8 @@ def resolve_rules(
 
 
 class Alerter:
+    """Runs a pipeline's rules over its estimates, and words each alert that is raised or cleared."""
+
     def __init__(self, model: Model, rules: Mapping[str, Rule]) -> None:
         self._model, self._rules = model, list(rules.items())
         self._packed = np.array([self._pack(rule) for rule in rules.values()], RULE)
@@ -110,19 +112,15 @@ class Alerter:
     ) -> Alert:
         name, rule = self._rules[rule_index]
         row = dict(zip(self._model.output_columns, values.tolist(), strict=True))
-        shown: dict[str, Any] = {
-            output: None if math.isnan(value) else value for output, value in row.items()
-        }
+        shown: Alert = {output: None if math.isnan(value) else value for output, value in row.items()}
         shown |= {output: published_time(row[output], time) for output in self._model.time_columns}
         title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
         side = "above" if rule.direction > 0 else "below"
-        message = (
-            f"{title}: {reading}, {side} {rule.threshold:g}" if raised else f"{title} (cleared): {reading}"
-        )
+        detail = f": {reading}, {side} {rule.threshold:g}" if raised else f" (cleared): {reading}"
         when = step if time == NO_TIME else format_time(time)
         return (
             self.envelope(key, name, (began[0], began[1]), bool(raised), when)
-            | {"severity": rule.severity, "message": message}
+            | {"severity": rule.severity, "message": title + detail}
             | {"threshold": rule.threshold if raised else rule.clear_threshold}
             | {output: shown[output] for output in (rule.output, *rule.include)}
         )

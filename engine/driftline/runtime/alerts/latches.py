@@ -71,7 +71,7 @@ def latch_kernel() -> Any:
             for i in range(len(rows)):
                 latch, value = latches[np.uint64(rows[i]), r], values[i, np.uint64(rule.column)]
                 if not (latch.raised or latch.run or rule.direction * (value - rule.threshold) > 0):
-                    continue  # as nearly all do
+                    continue  # quiet and within the threshold, as nearly all are
                 refused = not RESTARTED <= reports[i].status <= OK
                 if refused or math.isnan(value) or reports[i].scored < rule.warmup:
                     continue
@@ -82,12 +82,9 @@ def latch_kernel() -> Any:
                     event.estimate, event.rule, event.raised = i, r, not latch.raised
                     event.step = step if event.raised else latch.changed_step
                     event.clock = clock if event.raised else latch.changed_clock
-                    latch.raised, latch.run, latch.changed_step, latch.changed_clock = (
-                        event.raised,
-                        0,
-                        step,
-                        clock,
-                    )
+                    latch.raised = event.raised
+                    latch.run = 0
+                    latch.changed_step, latch.changed_clock = step, clock
                     latch.episodes += event.raised
                     count += 1
         return count

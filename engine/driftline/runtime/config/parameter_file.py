@@ -12,6 +12,7 @@ import msgspec
 from driftline.declare import Model
 from driftline.errors import ConfigError
 from driftline.formats.files.text import encoding_of
+from driftline.models import model_class
 from driftline.runtime.processing.pipeline import KeyParameters, Pipeline
 
 FORMAT_VERSION = 1
@@ -83,9 +84,14 @@ def _written(value: object) -> Any:
 
 
 def load_model(
-    kind: type[Model], given: Mapping[str, Any], path: Path | None, where: str = "", folder: Path = Path()
+    kind: str | type[Model],
+    given: Mapping[str, Any],
+    path: Path | None,
+    where: str = "",
+    folder: Path = Path(),
 ) -> tuple[Model, KeyParameters]:
     """The model with a file's parameters, and what each key changes in it. Those `given` win over both."""
+    kind = model_class(kind) if isinstance(kind, str) else kind
     if path is None:
         return kind.parse(given, where or kind.name, folder), {}
     stored = ParameterFile.read(path)

@@ -216,7 +216,7 @@ def _plan(
     model, by_key = load_model(kind, stated | config.params, stored, f"{where}.params", folder)
     with _prefixed(f"{where}: "):
         guarded_kernel(model)  # finds a user's function that cannot be compiled
-    check_input_names(model, config, f"{where}: ")
+        check_input_names(model, config)
     rules = resolve_rules(model, config.rules, f"{where}.rules")
     settings = connector.settings_type.parse(tables.get(name, {}), name, folder)
     plan = Plan(config, model, rules, daemon.threads, connector, settings, folder, by_key)

@@ -29,6 +29,7 @@ def checked_control(pipeline: Pipeline, key: str, message: dict[str, Any], key_f
 
 
 def obey(pipeline: Pipeline, row: int, control: Control) -> list[Alert]:
+    """Apply a command to the key in `row`. Returns a `cleared` for each episode that a reset closes."""
     table, alerts = pipeline.table, []
     if control.params is not None:
         pipeline.set_parameters(row, control.params)
@@ -36,8 +37,7 @@ def obey(pipeline: Pipeline, row: int, control: Control) -> list[Alert]:
         # Dated by the key's last observation, not the clock, so that any run gives the same alert.
         steps, time = int(table.heads["steps"][row]), int(table.heads["time"][row])
         when = steps if time == NO_TIME else format_time(time)
-        alerts = pipeline.alerter.close_episodes(
-            table.keys[row], table.latches[row], when, "the key was reset"
-        )
+        key, latches = table.keys[row], table.latches[row]
+        alerts = pipeline.alerter.close_episodes(key, latches, when, "the key was reset")
         table.reset(row)
     return alerts

@@ -27,6 +27,8 @@ KeyParameters = Mapping[str, Mapping[str, Any]]  # from a parameter file: what e
 
 @dataclass
 class Results:
+    """What the pipeline made of one batch of observations."""
+
     estimates: Estimates
     alerts: list[Alert]
     problems: Problems
@@ -38,6 +40,13 @@ class Results:
 
 
 class Pipeline:
+    """One model with its alert rules, and the state of every key that it has seen.
+
+    `advance` takes a batch in columns. It steps each key's row of `table` through the model's kernel,
+    and the alerter's latches over the outputs. It knows nothing of bytes, offsets or the clock: `Task`
+    adds those. Use an instance from one thread at a time.
+    """
+
     def __init__(
         self,
         model: Model,
@@ -62,25 +71,18 @@ class Pipeline:
         self.advance(Observations([], none, np.zeros((0, len(self.model.input_columns))), none))
 
     def advance(self, observations: Observations, muted: bool = False, rows: Array | None = None) -> Results:
-        """`rows` saves looking the keys up again, for a caller that has them."""
+        """A `muted` replay raises no alerts. `rows` saves looking up the keys, if the caller has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
         outputs, reports, unusual = self._stepper.run(
             self.table, rows, observations.times, observations.values
         )
         alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
         problems: Problems = {}
-        if unusual and (refused := (reports["status"] > OK) | (reports["status"] < RESTARTED)).any():
-            for i in np.flatnonzero(refused).tolist():
-                problems[int(observations.index[i])] = refusal(
-                    self.model, reports["status"][i], int(observations.times[i])
-                )
-            kept = ~refused
-            observations, rows, outputs, reports = (
-                observations.take(kept),
-                rows[kept],
-                outputs[kept],
-                reports[kept],
-            )
+        if unusual:
+            kept, problems = refusals(self.model, reports["status"], observations.times, observations.index)
+        if problems:
+            observations = observations.take(kept)
+            rows, outputs, reports = rows[kept], outputs[kept], reports[kept]
         estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
         resets = int(np.count_nonzero(reports["status"] != OK)) if unusual else 0
         repeats = int(np.count_nonzero(reports["repeated"])) if unusual else 0
@@ -109,7 +111,14 @@ class Pipeline:
             self.table.parameters[row] = dict(parameters)
 
 
-def refusal(model: Model, status: int, time: int) -> Problem:
+def refusals(model: Model, status: Array, times: Array, index: Array) -> tuple[Array, Problems]:
+    """A mask of the observations that the kernel took, and why it refused each other, by its `index`."""
+    taken = (status <= OK) & (status >= RESTARTED)
+    refused = np.flatnonzero(~taken).tolist()
+    return taken, {int(index[i]): _refusal(model, status[i], int(times[i])) for i in refused}
+
+
+def _refusal(model: Model, status: int, time: int) -> Problem:
     if status == LATE:
         return Problem("late", f"{format_time(time)} is before this key's previous observation")
     if status == DUPLICATE:

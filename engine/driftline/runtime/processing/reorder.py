@@ -5,6 +5,7 @@ records alone, so it is the same for any batch split and in any replay.
 """
 
 import bisect
+import operator
 from collections.abc import Iterable
 
 import numpy as np
@@ -17,6 +18,7 @@ from driftline.runtime.state.table import Held, StateTable
 MOST_HELD = 1000  # per key; beyond it the oldest leaves early
 
 Released = list[tuple[int, Held]]  # with each one's row
+_time_of = operator.attrgetter("time")
 
 
 def hold(
@@ -63,7 +65,3 @@ def as_batch(table: StateTable, released: Released) -> tuple[Records, Observatio
         keys, np.array(times, np.int64), np.array(values, float), np.arange(len(keys))
     )
     return Records(keys, originals, offsets), observations
-
-
-def _time_of(held: Held) -> int:
-    return held.time

@@ -19,6 +19,8 @@ GRACE = timedelta(minutes=1)  # after an outage, producers get this long to come
 
 
 class Timers:
+    """Finds a pipeline's idle keys, by when each one's last record arrived."""
+
     def __init__(
         self, pipeline: Pipeline, silent_after: timedelta | None, expire_after: timedelta | None
     ) -> None:

@@ -1,22 +1,26 @@
 """`driftline demo`: simulated feeds through the real daemon."""
 
+import asyncio
 import contextlib
 import itertools
 import json
 import tempfile
 import time
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Any
 
-import typer
+import msgpack
 
+from driftline.cli.demo.feeds import Feed, demo_feeds
+from driftline.cli.reports import alert_line
 from driftline.cli.terminal import console, progress_bar
 from driftline.errors import DriftlineError
-
-if TYPE_CHECKING:
-    from driftline.cli.demo_feeds import Feed
-    from driftline.runtime.config.plan import Config
+from driftline.runtime.config.plan import Plan, load_config
+from driftline.runtime.processing.pipeline import Pipeline
+from driftline.service.daemon import Daemon
+from driftline.service.logs import configure_logging
+from driftline_connectors.kafka.broker import Broker
+from driftline_connectors.kafka.tools import consume, produce
 
 CHUNKS = 40
 PAUSE_SECONDS = 0.1  # between chunks, so that the feeds can be seen to stream
@@ -25,30 +29,7 @@ PACE_SECONDS = 0.5  # between a key's readings under --watch
 HEAD_START = 200  # steps sent at once, so that the filters have settled when the console opens
 
 
-def demo(
-    kafka: Annotated[
-        bool, typer.Option("--kafka", help="Go through a real local Kafka (needs Java and Maven).")
-    ] = False,
-    watch: Annotated[
-        bool, typer.Option("--watch", help="Keep the feeds running, and serve the live console.")
-    ] = False,
-    keep: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Leave the config and outputs here.")
-    ] = None,
-) -> None:
-    """Stream simulated feeds through the daemon, and show the alerts that it raises.
-
-    \b
-      driftline demo --keep trial
-    """
-    import asyncio
-
-    from driftline.cli.demo_feeds import demo_feeds
-    from driftline.runtime.config.plan import load_config
-    from driftline.runtime.processing.pipeline import Pipeline
-    from driftline.service.logs import configure_logging
-    from driftline_connectors.kafka.broker import Broker
-
+def run_demo(kafka: bool, watch: bool, keep: Path | None) -> None:
     out, feeds = console(), demo_feeds()
     if keep and keep.exists() and any(keep.iterdir()):
         raise DriftlineError(f"{keep} is not empty; give --keep a new folder")
@@ -69,17 +50,13 @@ def demo(
             out.print(f"Loading the {plan.model.name} kernel...")
             Pipeline(plan.model, plan.rules).compile()
         configure_logging("info", stack.enter_context((folder / "daemon.log").open("w")))
-        if not asyncio.run((_watch if watch else _stream)(config, feeds, _Topics if kafka else _Files)):
+        ends = [(_Topics if kafka else _Files)(plan) for plan in config.plans]
+        if not asyncio.run((_watch if watch else _stream)(Daemon(config), feeds, ends)):
             raise DriftlineError(f"the demo did not finish:\n{(folder / 'daemon.log').read_text()[-2000:]}")
     out.print(f"The config and outputs are in {keep}." if keep else "Next: driftline filter --help")
 
 
-async def _watch(config: "Config", feeds: list["Feed"], transport: type["_Files | _Topics"]) -> bool:
-    import asyncio
-
-    from driftline.service.daemon import Daemon
-
-    daemon, ends = Daemon(config), [transport(plan) for plan in config.plans]
+async def _watch(daemon: Daemon, feeds: list[Feed], ends: list["_Files | _Topics"]) -> bool:
     streams = [feed.endless(time.time() - HEAD_START * PACE_SECONDS, PACE_SECONDS) for feed in feeds]
 
     async def send(steps: int) -> None:
@@ -99,14 +76,8 @@ async def _watch(config: "Config", feeds: list["Feed"], transport: type["_Files 
     return await running
 
 
-async def _stream(config: "Config", stories: list["Feed"], transport: type["_Files | _Topics"]) -> bool:
-    import asyncio
-
-    from driftline.cli.summary import alert_line
-    from driftline.service.daemon import Daemon
-
-    daemon, out, raised = Daemon(config), console(), 0
-    feeds, ends = [story.messages for story in stories], [transport(plan) for plan in config.plans]
+async def _stream(daemon: Daemon, stories: list[Feed], ends: list["_Files | _Topics"]) -> bool:
+    feeds, out, raised = [story.messages for story in stories], console(), 0
     for end in ends:
         await end.send([])
     running, deadline = asyncio.create_task(daemon.run()), time.monotonic() + TIME_LIMIT_SECONDS
@@ -138,11 +109,9 @@ async def _stream(config: "Config", stories: list["Feed"], transport: type["_Fil
 
 
 class _Files:
-    def __init__(self, plan: Any) -> None:
-        self._input, self._alerts = (
-            plan.folder / plan.config.input,
-            plan.folder / plan.config.output_names(".jsonl")[1],
-        )
+    def __init__(self, plan: Plan) -> None:
+        self._input = plan.folder / plan.config.input
+        self._alerts = plan.folder / plan.config.output_names(".jsonl")[1]
         self._seen = 0
 
     async def send(self, messages: list[dict[str, Any]]) -> None:
@@ -156,26 +125,16 @@ class _Files:
 
 
 class _Topics:
-    def __init__(self, plan: Any) -> None:
-        self._plan, self._seen = plan, set[str]()
+    def __init__(self, plan: Plan) -> None:
+        self._settings, self._config, self._seen = plan.settings, plan.config, set[str]()
 
     async def send(self, messages: list[dict[str, Any]]) -> None:
-        from driftline.formats.wire.encode import ENCODERS
-        from driftline_connectors.kafka.tools import produce
-
-        batch = [(message["key"].encode(), ENCODERS["msgpack"](message)) for message in messages]
-        batches: Iterator[list[tuple[bytes, bytes]]] = iter([batch])
-        await produce(self._plan.settings, self._plan.config.input, 2, batches)
+        batch = [(message["key"].encode(), msgpack.packb(message)) for message in messages]
+        await produce(self._settings, self._config.input, 2, iter([batch]))
 
     async def new_alerts(self) -> list[dict[str, Any]]:
-        import msgspec
-
-        from driftline_connectors.kafka.tools import consume
-
-        batches = consume(
-            self._plan.settings, self._plan.config.output_names()[1], from_start=True, follow=False
-        )
-        alerts = [msgspec.msgpack.decode(record.value) async for batch in batches for record in batch]
+        batches = consume(self._settings, self._config.output_names()[1], from_start=True, follow=False)
+        alerts = [msgpack.unpackb(record.value) async for batch in batches for record in batch]
         fresh = [alert for alert in alerts if alert["id"] not in self._seen]
         self._seen.update(alert["id"] for alert in fresh)
         return fresh
