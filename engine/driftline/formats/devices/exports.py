@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from driftline.formats.columns import DEFAULT_KEY, find_key, plain
-from driftline.formats.files.cells import Cells, Raw, Reading
-from driftline.formats.files.dates import date_with_clock
+from driftline.formats.files.context import Cells, FileContext, Raw
+from driftline.formats.files.date_parser import date_with_clock
 from driftline.formats.records import Problem
 from driftline.models.health.glucose import DEFAULT_LEVELS, MG_PER_UNIT
 from driftline.models.health.glucose.feed import METER_FLOOR
@@ -45,7 +45,7 @@ class Export:
     meter: int | None = None
 
 
-def recognise(header: list[str], reading: Reading) -> Export | None:
+def recognise(header: list[str], context: FileContext) -> Export | None:
     names = [plain(name) for name in header]
 
     def at(*patterns: str) -> int | None:
@@ -68,21 +68,21 @@ def recognise(header: list[str], reading: Reading) -> Export | None:
     if time is None:
         return None
     unit = "mmol/L" if "mmol" in names[glucose] else "mg/dL"
-    key = find_key(header, reading.fields, reading.source.name)
+    key = find_key(header, context.fields, context.source.name)
     return Export(unit, glucose, time, date, kind, key, at(".*isig"), at(CARELINK_METER))
 
 
-def export_rows(rows: Iterator[Cells], export: Export, reading: Reading) -> Iterator[Raw]:
+def export_rows(rows: Iterator[Cells], export: Export, context: FileContext) -> Iterator[Raw]:
     """The sensor's readings in the model's unit. A model of raw current gets that and the meter's too."""
-    unit = getattr(reading.model, "unit", export.unit)
-    wants_raw = reading.model is not None and bool(reading.model.inputs()[0].scored_as)
+    unit = getattr(context.model, "unit", export.unit)
+    wants_raw = context.model is not None and bool(context.model.inputs()[0].scored_as)
     for line, original, cells in rows:
         if isinstance(cells, Problem):
             yield None, None, cells, line, original
             continue
         lower = original.lower()
         if (b"mg/dl" in lower or b"mmol/l" in lower) and (
-            section := recognise(list(map(str, cells)), reading)
+            section := recognise(list(map(str, cells)), context)
         ):
             export = section
             continue

@@ -8,7 +8,7 @@ from decimal import Decimal
 from typing import IO, Any
 
 from driftline.errors import InputError
-from driftline.formats.files.cells import Cells
+from driftline.formats.files.context import Cells
 
 BATCH_ROWS = 4096
 

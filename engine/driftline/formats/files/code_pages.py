@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from driftline.formats.files.cells import Reading, how_to_set
+from driftline.formats.files.context import FileContext, how_to_set
 
 UNDECODED = re.compile("[\udc80-\udcff]+")
 SYMBOLS = "\xa0€£°µ–—‘’“”®™²³"
@@ -12,11 +12,11 @@ NAME_IT = how_to_set("encoding", "NAME") + ", such as cp1250, cp1251 or gbk"
 Line = tuple[int, bytes, str]  # number, original, text
 
 
-def numbered_lines(reading: Reading) -> Iterator[Line]:
-    for number, text in enumerate(reading.source.lines(encoding=reading.fields.encoding), 1):
+def numbered_lines(context: FileContext) -> Iterator[Line]:
+    for number, text in enumerate(context.source.lines(encoding=context.fields.encoding), 1):
         original = text.rstrip("\r\n").encode(errors="surrogateescape")
         if not text.isascii() and UNDECODED.search(text) and (western := _as_western(text)):
-            reading.note(number, f"this is not UTF-8, so it is read as cp1252; if that is wrong, {NAME_IT}")
+            context.note(number, f"this is not UTF-8, so it is read as cp1252; if that is wrong, {NAME_IT}")
             yield number, original, western
         else:
             yield number, original, text

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from driftline.errors import InputError
 from driftline.formats.columns import Columns, find_columns, plain
 from driftline.formats.devices.exports import Export, recognise
-from driftline.formats.files.cells import Reading
 from driftline.formats.files.code_pages import NAME_IT, UNDECODED
+from driftline.formats.files.context import FileContext
 
 MOST_TITLE_ROWS = 100
 NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
@@ -23,12 +23,12 @@ class Header:
     merit: tuple[bool, int] = (True, 0)  # whether it names a time, and how many other columns it gives
 
 
-def find_header(rows: Iterator[list[str]], reading: Reading) -> Header | None:
+def find_header(rows: Iterator[list[str]], context: FileContext) -> Header | None:
     """The row that names the most of what is wanted; None if all are blank.
 
     Of a live source, it takes no row beyond the first with data.
     """
-    any_names_do = reading.model is None or bool(reading.fields.wide)
+    any_names_do = context.model is None or bool(context.fields.wide)
     seen: list[list[str]] = []
     best, below, errors = None, 0, list[tuple[int, InputError]]()
     filled = ((at, names) for at, names in enumerate(rows) if "".join(names).strip())
@@ -36,11 +36,11 @@ def find_header(rows: Iterator[list[str]], reading: Reading) -> Header | None:
         numbers = sum(bool(NUMERIC.fullmatch(name.strip())) for name in names)
         is_data = bool(numbers and seen) and len(names) == len(seen[-1])
         seen.append(names)
-        if reading.takes_exports and ((export := recognise(names, reading)) or "sgv" in map(plain, names)):
-            reading.title = [cell for row in seen for cell in row]
+        if context.takes_exports and ((export := recognise(names, context)) or "sgv" in map(plain, names)):
+            context.title = [cell for row in seen for cell in row]
             return Header(position, names, export)
         try:
-            header = _candidate(position, names, reading)
+            header = _candidate(position, names, context)
         except InputError as error:
             errors.append((sum(bool(name.strip()) for name in names) - numbers, error))
         else:
@@ -49,7 +49,7 @@ def find_header(rows: Iterator[list[str]], reading: Reading) -> Header | None:
                 continue
         sure = best is not None and (best.merit[0] or not any_names_do)
         below += is_data or (sure and best is not None and len(names) >= len(best.names))
-        if below >= (1 if not reading.source.is_whole else 5 if sure else MOST_TITLE_ROWS):
+        if below >= (1 if not context.source.is_whole else 5 if sure else MOST_TITLE_ROWS):
             break
     failed = max(errors, key=lambda each: each[0], default=None)
     # A title such as "Price" must not pass for the header of a wider table that lacks that column.
@@ -61,7 +61,7 @@ def find_header(rows: Iterator[list[str]], reading: Reading) -> Header | None:
     return best
 
 
-def _candidate(position: int, names: list[str], reading: Reading) -> Header:
-    columns = find_columns(names, reading.fields, reading.model, reading.source.name, with_parts=True)
+def _candidate(position: int, names: list[str], context: FileContext) -> Header:
+    columns = find_columns(names, context.fields, context.model, context.source.name, with_parts=True)
     timed = columns.time is not None or "year" in columns.time_parts
     return Header(position, names, columns, (timed, len(columns.inputs) + (columns.key is not None)))

@@ -9,9 +9,9 @@ import msgspec
 from driftline.errors import InputError
 from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, find_columns
 from driftline.formats.devices import nightscout
-from driftline.formats.files.cells import UNTIMED, Command, Raw, Reading
 from driftline.formats.files.code_pages import NAME_IT, UNDECODED, Line
-from driftline.formats.files.selection import Selection
+from driftline.formats.files.context import UNTIMED, Command, FileContext, Raw
+from driftline.formats.files.row_picker import RowPicker
 from driftline.formats.records import CONTROL_FIELD, Problem
 from driftline.formats.wire.decode import parse_message
 from driftline.formats.wire.unpack import ABSENT, find
@@ -88,10 +88,10 @@ def _events(lines: Iterator[Line], name: str) -> Iterator[tuple[int, str, Any]]:
         raise InputError(f"{name}, line {line}: not valid JSON: {str(error).splitlines()[0]}") from None
 
 
-def message_rows(messages: Iterator[Message], reading: Reading) -> Iterator[Raw]:
+def message_rows(messages: Iterator[Message], context: FileContext) -> Iterator[Raw]:
     """Messages may differ in their fields. Once any has had a key or a time, the rest need one too."""
-    fields, takes_entries = reading.fields, reading.takes_exports
-    layouts: dict[tuple[str, ...], Selection | Problem] = {}
+    fields, takes_entries = context.fields, context.takes_exports
+    layouts: dict[tuple[str, ...], RowPicker | Problem] = {}
     keyed, timed = bool(fields.key), bool(fields.time)
     paths = [name for name in (fields.key, fields.time, *fields.map.values()) if name and "." in name]
     for line, original, message in messages:
@@ -102,15 +102,15 @@ def message_rows(messages: Iterator[Message], reading: Reading) -> Iterator[Raw]
         elif CONTROL_FIELD in message:
             yield _key_of(message, fields.key, keyed), UNTIMED, Command(message), line, original
         elif takes_entries and nightscout.is_entry(message):
-            reading.is_export, key = True, _key_of(message, fields.key, keyed)
-            entry = nightscout.observation(message, getattr(reading.model, "unit", "mg/dL"))
+            context.is_export, key = True, _key_of(message, fields.key, keyed)
+            entry = nightscout.observation(message, getattr(context.model, "unit", "mg/dL"))
             if entry is not None:
                 yield key, None if isinstance(entry, Problem) else entry.pop("time"), entry, line, original
         else:
             if (header := tuple(message)) not in layouts:
                 if len(layouts) > 1000:
                     layouts.clear()
-                layouts[header] = _layout(header, reading)
+                layouts[header] = _layout(header, context)
             if isinstance(layout := layouts[header], Problem):
                 yield None, None, layout, line, original
                 continue
@@ -128,12 +128,12 @@ def _key_of(message: dict[str, Any], named: str | None, keyed: bool) -> Any:
     return message[names[0]] if names else None if keyed else DEFAULT_KEY
 
 
-def _layout(header: tuple[str, ...], reading: Reading) -> Selection | Problem:
-    fields = reading.fields
+def _layout(header: tuple[str, ...], context: FileContext) -> RowPicker | Problem:
+    fields = context.fields
     present = {name: column for name, column in fields.map.items() if column in header} or fields.map
     try:
         own = fields.model_copy(update={"map": present})
-        columns = find_columns(header, own, reading.model, "this line", with_parts=True)
+        columns = find_columns(header, own, context.model, "this line", with_parts=True)
     except InputError as error:
         return Problem("no_input", str(error))
-    return Selection(header, columns, reading)
+    return RowPicker(header, columns, context)

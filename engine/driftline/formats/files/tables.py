@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 from driftline.declare import Model
 from driftline.errors import InputError
-from driftline.formats.files.cells import UNTIMED, AmbiguousError, Command, Raw, Reading
-from driftline.formats.files.chronology import Chronology
 from driftline.formats.files.code_pages import NAME_IT, UNDECODED
-from driftline.formats.files.dates import Dates
-from driftline.formats.files.layouts import open_rows
-from driftline.formats.files.numerals import Numerals
+from driftline.formats.files.context import UNTIMED, AmbiguousError, Command, FileContext, Raw
+from driftline.formats.files.date_parser import DateParser
+from driftline.formats.files.detect import open_rows
+from driftline.formats.files.number_parser import NumberParser
+from driftline.formats.files.row_order import RowOrder
 from driftline.formats.files.spool import Spool
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
@@ -43,17 +43,17 @@ def as_records(rows: list[Row]) -> Records:
 def read_rows(
     source: TextSource, fields: Fields, model: Model | None, limit: int = MAX_RECORD_BYTES
 ) -> Iterator[Row]:
-    reading = Reading(source, fields, model, limit)
-    rows, is_document = open_rows(reading)
-    interpreter = _Interpreter(reading)
+    context = FileContext(source, fields, model, limit)
+    rows, is_document = open_rows(context)
+    interpreter = _Interpreter(context)
     if is_document and not source.is_followed:
         spool = Spool[Raw]()  # slow to parse, or in a pipe that cannot give it again
         spool.extend(rows)
         interpreter.survey(iter(spool), lambda: iter(spool))
         rows = source.tracking(spool, len(spool))
     elif source.is_whole:
-        interpreter.survey(rows, lambda: open_rows(reading)[0])
-        rows = open_rows(reading)[0]
+        interpreter.survey(rows, lambda: open_rows(context)[0])
+        rows = open_rows(context)[0]
     for key, time, values, line, original in interpreter.read(rows):
         if type(values) is not dict:
             yield Row(key, values, line, original)
@@ -75,9 +75,9 @@ def stated_parameters(name: str, fields: Fields, kind: type[Model]) -> dict[str,
     if kind.name != "glucose" or not Path(name).is_file():
         return {}
     with contextlib.suppress(InputError), TextSource(name) as source:  # reading it will report the error
-        reading = Reading(source, fields, kind.parse({}), MAX_RECORD_BYTES, quiet=True)
-        open_rows(reading)
-        return {"unit": reading.unit} if reading.unit else {}
+        context = FileContext(source, fields, kind.parse({}), MAX_RECORD_BYTES, quiet=True)
+        open_rows(context)
+        return {"unit": context.unit} if context.unit else {}
     return {}
 
 
@@ -95,37 +95,41 @@ def _key(cell: Any) -> Any:
 class _Interpreter:
     """Turns cells as written into keys, times and numbers, and puts the rows in order."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading, self._settled = reading, False
-        self._dates, self._numerals, self._chronology = Dates(reading), Numerals(reading), Chronology(reading)
+    def __init__(self, context: FileContext) -> None:
+        self._context, self._settled = context, False
+        self._dates, self._numbers, self._order = (
+            DateParser(context),
+            NumberParser(context),
+            RowOrder(context),
+        )
 
     def survey(self, rows: Iterator[Raw], again: Callable[[], Iterator[Raw]]) -> None:
         """Whatever is still ambiguous afterwards stops the reading, before there is any output."""
-        dates, numerals, observe = self._dates, self._numerals, self._chronology.observe
+        dates, numbers, observe = self._dates, self._numbers, self._order.observe
         previous = time = UNTIMED
         for key, cell, values, line, _ in rows:
             if type(values) is not dict:
                 continue
             if cell != previous:
                 if not self._settled and dates.needs_settling(cell):
-                    self._settled, self._chronology = True, Chronology(self._reading)
+                    self._settled, self._order = True, RowOrder(self._context)
                     dates.settle(row[1] for row in again())
                     return self.survey(again(), again)
                 try:
                     previous, time = cell, dates.read(cell)
                 except AmbiguousError as error:
-                    raise self._reading.refusal(line, error) from None
-            numerals.learn(values.values(), line)
+                    raise self._context.refusal(line, error) from None
+            numbers.learn(values.values(), line)
             if time is not UNTIMED:
                 observe(_key(key), time)
-        if doubt := numerals.doubt():
-            raise self._reading.refusal(*doubt)
+        if doubt := numbers.doubt():
+            raise self._context.refusal(*doubt)
 
     def read(self, rows: Iterator[Raw]) -> Iterator[Raw]:
-        return self._chronology.arranged(self._converted(rows))
+        return self._order.arranged(self._converted(rows))
 
     def _converted(self, rows: Iterator[Raw]) -> Iterator[Raw]:
-        date, number = self._dates.read, self._numerals.read
+        date, number = self._dates.read, self._numbers.read
         for key, time, values, line, original in rows:
             if type(key := _key(key)) is Problem:
                 values = key

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from driftline.errors import InputError
 from driftline.formats.devices.exports import Export, export_rows
 from driftline.formats.files import binary_tables
-from driftline.formats.files.cells import Cells, Raw, Reading, how_to_set
 from driftline.formats.files.code_pages import Line, numbered_lines
+from driftline.formats.files.context import Cells, FileContext, Raw, how_to_set
 from driftline.formats.files.delimited import Splitter, delimiter_of
 from driftline.formats.files.header import Header, find_header
 from driftline.formats.files.json_files import document_messages, line_messages, message_rows
-from driftline.formats.files.selection import Selection
+from driftline.formats.files.row_picker import RowPicker
 from driftline.formats.files.text import LONGEST_LINE
 from driftline.formats.records import Problem
 
@@ -22,14 +22,14 @@ DOCUMENT = re.compile(r"\s*(\[\s*([{\[\]\d]|$)|\{\s*$)")
 WRAPPED_ROWS = re.compile(r"\s*\{.*?\[\s*(\{|$)")
 
 
-def open_rows(reading: Reading) -> tuple[Iterator[Raw], bool]:
+def open_rows(context: FileContext) -> tuple[Iterator[Raw], bool]:
     """The rows, and whether they are a finished document rather than lines that may still be coming."""
-    source = reading.source
+    source = context.source
     if (start := source.first_bytes()) == XLSX:
-        return _workbook_rows(reading), True
+        return _workbook_rows(context), True
     if start == PARQUET:
-        return _table_rows(binary_tables.parquet_rows(source.seekable(), source.name), reading), True
-    lines = numbered_lines(reading)
+        return _table_rows(binary_tables.parquet_rows(source.seekable(), source.name), context), True
+    lines = numbered_lines(context)
     if (first := next((line for line in lines if not BEFORE_CONTENT.match(line[2])), None)) is None:
         return iter(()), False
     if start == OLD_EXCEL or "\0" in first[2]:
@@ -41,14 +41,14 @@ def open_rows(reading: Reading) -> tuple[Iterator[Raw], bool]:
         is_document = len(ahead) == 1 or len(first[2]) >= LONGEST_LINE or not first[1].rstrip().endswith(b"}")
     lines = itertools.chain(ahead, lines)
     if is_document:
-        return message_rows(document_messages(lines, source.name), reading), True
+        return message_rows(document_messages(lines, source.name), context), True
     if first[2].lstrip().startswith("{"):
-        return message_rows(line_messages(lines, reading.limit), reading), False
-    rows = _delimited_rows(lines, reading)
-    return rows, reading.is_export
+        return message_rows(line_messages(lines, context.limit), context), False
+    rows = _delimited_rows(lines, context)
+    return rows, context.is_export
 
 
-def _delimited_rows(lines: Iterator[Line], reading: Reading) -> Iterator[Raw]:
+def _delimited_rows(lines: Iterator[Line], context: FileContext) -> Iterator[Raw]:
     seen: list[tuple[Line, Splitter]] = []
 
     def candidates() -> Iterator[list[str]]:
@@ -60,28 +60,28 @@ def _delimited_rows(lines: Iterator[Line], reading: Reading) -> Iterator[Raw]:
             seen.append((line, Splitter(stated or delimiter_of(line[2]))))
             yield seen[-1][1].split(line[2]) or []
 
-    if (header := find_header(candidates(), reading)) is None:
+    if (header := find_header(candidates(), context)) is None:
         return iter(())
     splitter, below = seen[header.position][1], [line for line, _ in seen[header.position + 1 :]]
-    reading.has_semicolons = splitter.delimiter == ";"
-    return _below(header, splitter.rows(itertools.chain(below, lines), len(header.names)), reading)
+    context.has_semicolons = splitter.delimiter == ";"
+    return _below(header, splitter.rows(itertools.chain(below, lines), len(header.names)), context)
 
 
-def _workbook_rows(reading: Reading) -> Iterator[Raw]:
-    name, wanted = reading.source.name, reading.fields.sheet
-    sheets = binary_tables.sheets(reading.source.seekable(), name)
+def _workbook_rows(context: FileContext) -> Iterator[Raw]:
+    name, wanted = context.source.name, context.fields.sheet
+    sheets = binary_tables.sheets(context.source.seekable(), name)
     if wanted and wanted not in sheets:
         raise InputError(f"{name} has no sheet {wanted!r}; its sheets are {', '.join(map(repr, sheets))}")
     errors = []
     for title in [wanted] if wanted else sheets:
         try:
-            rows = _table_rows(sheets[title], reading)
+            rows = _table_rows(sheets[title], context)
         except InputError as error:
             errors.append(error)
             continue
         if first := next(rows, None):
             if len(sheets) > 1 and not wanted:
-                reading.note(
+                context.note(
                     first[3], f"reading the sheet {title!r}; for another, {how_to_set('sheet', 'NAME')}"
                 )
             return itertools.chain([first], rows)
@@ -90,22 +90,22 @@ def _workbook_rows(reading: Reading) -> Iterator[Raw]:
     return iter(())
 
 
-def _table_rows(rows: Iterator[Cells], reading: Reading) -> Iterator[Raw]:
+def _table_rows(rows: Iterator[Cells], context: FileContext) -> Iterator[Raw]:
     rows, ahead = itertools.tee(rows)
-    header = find_header((["" if cell is None else str(cell) for cell in row[2]] for row in ahead), reading)
-    return _below(header, itertools.islice(rows, header.position + 1, None), reading) if header else iter(())
+    header = find_header((["" if cell is None else str(cell) for cell in row[2]] for row in ahead), context)
+    return _below(header, itertools.islice(rows, header.position + 1, None), context) if header else iter(())
 
 
-def _below(header: Header, rows: Iterator[Cells], reading: Reading) -> Iterator[Raw]:
+def _below(header: Header, rows: Iterator[Cells], context: FileContext) -> Iterator[Raw]:
     if isinstance(header.layout, Export):
-        reading.is_export, reading.unit = True, header.layout.unit
-        return export_rows(rows, header.layout, reading)
+        context.is_export, context.unit = True, header.layout.unit
+        return export_rows(rows, header.layout, context)
     if header.layout:
-        return Selection(header.names, header.layout, reading).rows(rows)
-    reading.is_export, names = True, [name.strip() for name in header.names]
+        return RowPicker(header.names, header.layout, context).rows(rows)
+    context.is_export, names = True, [name.strip() for name in header.names]
     entries = (
         (line, original, cells if isinstance(cells, Problem) else dict(zip(names, cells, strict=False)))
         for line, original, cells in rows
         if original.strip(b",;\t ")
     )
-    return message_rows(entries, reading)
+    return message_rows(entries, context)

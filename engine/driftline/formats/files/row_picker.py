@@ -5,28 +5,28 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from driftline.formats.columns import DEFAULT_KEY, Columns, plain
-from driftline.formats.files.cells import UNTIMED, Cells, Raw, Reading
-from driftline.formats.files.dates import date_with_clock
+from driftline.formats.files.context import UNTIMED, Cells, FileContext, Raw
+from driftline.formats.files.date_parser import date_with_clock
 from driftline.formats.records import Problem
 
 WITH_A_YEAR = re.compile(r"(?=.*(?<!\d)[12]\d{3}(?!\d)).*[-/ QqM]|\d+/\d+/\d+")
 
 
-class Selection:
-    def __init__(self, header: Sequence[str], columns: Columns, reading: Reading) -> None:
-        self._columns, self._parts, self._reading = columns, columns.time_parts, reading
+class RowPicker:
+    def __init__(self, header: Sequence[str], columns: Columns, context: FileContext) -> None:
+        self._columns, self._parts, self._context = columns, columns.time_parts, context
         self._inputs, self._width = list(columns.inputs.items()), len(header)
         self._has_periods: bool | None = None  # the first row decides
         self.has_key = columns.key is not None
         if columns.time is not None:
-            reading.time_heading = plain(header[columns.time])
+            context.time_heading = plain(header[columns.time])
 
     def rows(self, rows: Iterator[Cells]) -> Iterator[Raw]:
         columns, width = self._columns, self._width
         needed = 1 + max(
             at or 0 for at in (columns.key, columns.time, *columns.inputs.values(), *self._parts.values())
         )
-        limit = float("inf") if self._reading.fields.wide else self._reading.limit
+        limit = float("inf") if self._context.fields.wide else self._context.limit
         for line, original, cells in rows:
             if len(original) > limit:
                 problem = Problem("too_large", f"the row has {len(original)} bytes, and the limit is {limit}")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import Any
 
-from driftline.formats.files.cells import UNTIMED, Raw, Reading, how_to_set
+from driftline.formats.files.context import UNTIMED, FileContext, Raw, how_to_set
 from driftline.formats.files.spool import Spool, sort
 from driftline.formats.records import Problem
 from driftline.formats.times import EPOCH, MICROSECOND, parse_time, zone_named
@@ -16,11 +16,11 @@ WHICH_HOUR = f"write its UTC offset, or {how_to_set('repeated_hour', 'first', 's
 WHICH_ZONE = how_to_set("timezone", "ZONE")
 
 
-class Chronology:
+class RowOrder:
     """`observe` may be shown a whole file first. Otherwise rows are judged by those before them."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading, self._zone = reading, zone_named(reading.fields.timezone)
+    def __init__(self, context: FileContext) -> None:
+        self._context, self._zone = context, zone_named(context.fields.timezone)
         self._keys: dict[Any, list[Any]] = {}  # the last time, and counts of steps forward and back
         self._last_repeated: dict[tuple[Any, date], datetime] = {}
         self._repeated_steps = Counter[tuple[Any, date, int]]()  # by direction: -1, 0 or 1
@@ -57,10 +57,10 @@ class Chronology:
             rows = self._reversed(rows)
         if self._zone is not UTC:
             rows = self._zoned(rows)
-        elif self._reading.is_export:
+        elif self._context.is_export:
             rows = self._noting_clock_changes(rows)
-        if self._reading.is_export and self._observed:
-            rows = self._reading.source.tracking(sort(rows, self._sort_key), self._observed)
+        if self._context.is_export and self._observed:
+            rows = self._context.source.tracking(sort(rows, self._sort_key), self._observed)
         return rows
 
     def _position(self, time: Any) -> timedelta | None:
@@ -70,14 +70,14 @@ class Chronology:
             return moment - (EPOCH if moment.tzinfo else NAIVE_EPOCH)
         except (TypeError, ValueError):
             try:
-                unit = self._reading.fields.time_unit
+                unit = self._context.fields.time_unit
                 return None if time is UNTIMED else parse_time(time, UTC, unit) * MICROSECOND
             except (TypeError, ValueError, OverflowError):
                 return None
 
     def _sort_key(self, row: Raw) -> float:
         try:
-            return parse_time(row[1], self._zone, self._reading.fields.time_unit)
+            return parse_time(row[1], self._zone, self._context.fields.time_unit)
         except (TypeError, ValueError, OverflowError):
             return float("-inf")
 
@@ -88,12 +88,12 @@ class Chronology:
                 held.append(row)
             else:
                 yield row
-        yield from self._reading.source.tracking(reversed(held), self._observed)
+        yield from self._context.source.tracking(reversed(held), self._observed)
 
     def _zoned(self, rows: Iterator[Raw]) -> Iterator[Raw]:
         """A repeated hour is settled by order if a key's time steps back in it exactly once."""
         passing: dict[Any, tuple[datetime, int]] = {}  # each key's last time in such an hour, and its fold
-        chosen, zone = self._reading.fields.repeated_hour, self._zone
+        chosen, zone = self._context.fields.repeated_hour, self._zone
         for key, time, values, line, original in rows:
             local = None if isinstance(values, Problem) else _unclear(time, zone)
             if local is None:
@@ -120,11 +120,11 @@ class Chronology:
         return self._repeated_steps[key, day, back] + self._repeated_steps[key, day, 0]
 
     def _note_single_pass(self, line: int) -> None:
-        if not (self._observed or self._reading.fields.repeated_hour):
+        if not (self._observed or self._context.fields.repeated_hour):
             text = (
                 f"the hour before this came twice, and was taken as the first; if that is wrong, {WHICH_HOUR}"
             )
-            self._reading.note(line, text)
+            self._context.note(line, text)
 
     def _noting_clock_changes(self, rows: Iterator[Raw]) -> Iterator[Raw]:
         """Sorting an export would otherwise shuffle two passes through an hour together, unremarked."""
@@ -137,7 +137,7 @@ class Chronology:
                 moment = NAIVE_EPOCH + now
                 crowded = usual and gap <= usual / 2 and moment.isoweekday() == 7 and moment.hour < 4
                 if crowded or HOUR / 2 < -gap <= HOUR:
-                    self._reading.note(row[3], f"readings overlap here; if the clocks changed, {WHICH_ZONE}")
+                    self._context.note(row[3], f"readings overlap here; if the clocks changed, {WHICH_ZONE}")
                 usual = min(usual or gap, gap) if HOUR / 14 < gap < HOUR / 3 else usual
             yield row
 

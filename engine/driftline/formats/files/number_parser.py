@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from driftline.formats.files.cells import AmbiguousError, Reading, how_to_set
+from driftline.formats.files.context import AmbiguousError, FileContext, how_to_set
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 SPACES = " '’\xa0\u202f\u2009"
@@ -22,11 +22,11 @@ FORMS = {".": _form(".", ","), ",": _form(",", ".")}
 MARKS = {"point": ".", "comma": ","}
 
 
-class Numerals:
+class NumberParser:
     """Reads a file's numbers. Only one like 1,234 or 1.234 depends on the others."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading, self._given = reading, MARKS.get(reading.fields.decimal or "")
+    def __init__(self, context: FileContext) -> None:
+        self._context, self._given = context, MARKS.get(context.fields.decimal or "")
         self._seen: set[str] = set()  # the decimal marks of numbers that can be read only one way
         self._unclear: dict[str, tuple[int, str]] = {}  # the first of the others, by separator
         self._plain = self._given == "."  # whether float() alone is right, and has nothing to teach
@@ -74,7 +74,7 @@ class Numerals:
     def _mark(self) -> str | None:
         if len(self._seen) == 1:
             return next(iter(self._seen))
-        return None if self._reading.has_semicolons else "."
+        return None if self._context.has_semicolons else "."
 
     def _mark_of(self, cell: str, separator: str) -> str:
         if (mark := self._mark()) and (len(self._seen) == 1 or separator == "."):

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from datetime import date, datetime, timedelta
 from typing import Any
 
-from driftline.formats.files.cells import UNTIMED, AmbiguousError, Reading, how_to_set
-from driftline.formats.files.numerals import MISSING
+from driftline.formats.files.context import UNTIMED, AmbiguousError, FileContext, how_to_set
+from driftline.formats.files.number_parser import MISSING
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch. Any start of three letters will do.
 MONTHS = (
@@ -53,27 +53,27 @@ def date_with_clock(day: Any, clock: Any) -> Any:
     return clock
 
 
-class Dates:
+class DateParser:
     """Reads a file's times. The first number decides what numbers mean, and any date may decide the order."""
 
-    def __init__(self, reading: Reading) -> None:
-        self._reading = reading
-        self._order: str | None = reading.fields.date_order
-        self._first_number = reading.fields.time_unit == "auto"
+    def __init__(self, context: FileContext) -> None:
+        self._context = context
+        self._order: str | None = context.fields.date_order
+        self._first_number = context.fields.time_unit == "auto"
         self._calendar = False
         self._day = functools.lru_cache(1024)(self._parse_day)
 
     def settle(self, cells: Iterable[Any]) -> None:
         """Choose day or month first from all of a file's dates, if they agree."""
         orders, next_days, previous = set[str](), {"dmy": 0, "mdy": 0}, dict[str, date]()
-        texts = (cell for cell in itertools.chain(self._reading.title, cells) if type(cell) is str)
+        texts = (cell for cell in itertools.chain(self._context.title, cells) if type(cell) is str)
         for found, _ in itertools.groupby(each.groups() for each in map(NUMERIC_DATE.search, texts) if each):
             days = {order: day for order in next_days if (day := _numeric_day(found, order))}
             orders.update(days if len(days) == 1 else ())
             for order in days.keys() & previous.keys():
                 next_days[order] += abs(days[order] - previous[order]) == timedelta(days=1)
             previous = days
-        if not orders and self._reading.is_export:  # a sensor reads through midnight into the next day
+        if not orders and self._context.is_export:  # a sensor reads through midnight into the next day
             orders = {order for order, count in next_days.items() if count}
         self._order = orders.pop() if len(orders) == 1 else "mixed" if orders else None
 
@@ -119,7 +119,7 @@ class Dates:
         return f"{digits[:8]}T{digits[8:]}" if len(digits) > 8 else digits.zfill(4)
 
     def _is_calendar(self, digits: str) -> bool:
-        heading = self._reading.time_heading
+        heading = self._context.time_heading
         of_dates = any(word in heading for word in ("date", "datum", "year", "month"))
         for form, (meaning, unit) in NUMBERED_DATES.items():
             if (of_dates or RECENT_DAY_NUMBER.fullmatch(digits)) and re.fullmatch(form, digits):

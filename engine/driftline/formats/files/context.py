@@ -1,4 +1,4 @@
-"""What the readers of each kind of file share."""
+"""One file being read: its settings, what has been found out about it, and the shapes of its rows."""
 
 import logging
 from dataclasses import dataclass, field
@@ -32,7 +32,7 @@ def how_to_set(setting: str, *values: str) -> str:
 
 
 @dataclass
-class Reading:
+class FileContext:
     """One file being read, and what its reader has found out about it."""
 
     source: TextSource
