@@ -1,7 +1,7 @@
 import argparse
 import json
 
-from scripts.benchmarks import growth, kalman, latency, models, particle, throughput
+from scripts.benchmarks import codecs, growth, kalman, latency, models, particle, throughput
 
 USUAL = (
     particle.against_particles,
@@ -11,6 +11,7 @@ USUAL = (
     kalman.against_simdkalman,
     kalman.against_statsmodels,
     kalman.filterpy_for_context,
+    codecs.against_msgpack,
     models.model_costs,
     growth.start_up,
     throughput.against_stream_peers,

@@ -6,14 +6,16 @@ import numpy as np
 Figures = Iterator[tuple[str, float]]
 
 
-def best_seconds(repeats: int, *works: Callable[[], object]) -> list[float]:
+def best_seconds(
+    repeats: int, *works: Callable[[], object], clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """The fastest run of each, after one that warms up. They take turns, so that all meet the same noise."""
     times: list[list[float]] = [[] for _ in works]
     for _ in range(1 + repeats):
         for work, taken in zip(works, times, strict=True):
-            started = time.perf_counter()
+            started = clock()
             work()
-            taken.append(time.perf_counter() - started)
+            taken.append(clock() - started)
     return [min(taken[1:]) for taken in times]
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from driftline.formats.records import REASONS, Fields, Records
 from driftline.formats.times import EARLIEST, LATEST, format_time, format_times, parse_time
 from driftline.formats.wire.decode import Decoder
+from driftline.formats.wire.encode import ENCODERS, encode_message
 from driftline.models import create_model
 
 MODEL = create_model("volatility", {})
@@ -119,3 +120,12 @@ def test_times_round_trip(times):
     texts = format_times(np.array(times))
     assert texts == [format_time(time) for time in times]
     assert [parse_time(text, ZoneInfo("Asia/Tokyo")) for text in texts] == times
+
+
+SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary()
+PARQUET_CELLS = st.timedeltas() | st.dates() | st.decimals() | st.uuids()
+
+
+@given(st.dictionaries(st.text(), SCALARS | st.lists(SCALARS | PARQUET_CELLS)))
+def test_both_libraries_write_the_same_bytes(message):
+    assert encode_message(message, "msgpack") == ENCODERS["msgpack"](message)

@@ -39,7 +39,7 @@ def simulate(
       driftline simulate level --keys 100 --topic readings --rate 500
     """
     from driftline.cli.output import check_targets, table_writer
-    from driftline.formats.wire.encode import ENCODERS
+    from driftline.formats.wire.encode import encode_message
     from driftline.formats.writers.messages import Layout
     from driftline.offline.simulate import in_batches, paced, simulated_messages
     from driftline.runtime.config.parameter_file import load_model
@@ -73,7 +73,8 @@ def simulate(
                     writer.write(batch)
             return
         records = (
-            [(each.pop("key").encode(), ENCODERS[format](each)) for each in batch] for batch in batches()
+            [(each.pop("key").encode(), encode_message(each, format)) for each in batch]
+            for batch in batches()
         )
         sent = kafka.send(brokers, config, topic, partitions, records)
         print(f"Sent {sent:,} records to {topic}.", file=sys.stderr)

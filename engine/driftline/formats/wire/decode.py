@@ -40,6 +40,7 @@ ABSENT = object()
 NOT_A_MAP = Problem("undecodable", "the value should be a map, not list")
 PLAIN_CELLS = {float, int, type(None)}
 LOOKS_LIKE = {b"{": "JSON", b"[": "JSON", b"\0": "Avro"}  # by first byte
+# msgspec is faster than msgpack here, and says at which byte a record goes wrong.
 PARSERS: dict[str, Any] = {"msgpack": msgspec.msgpack.Decoder(), "json": msgspec.json.Decoder()}
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import msgpack
 import msgspec
 import numpy as np
 
@@ -19,6 +20,7 @@ from driftline.numerics.jit import Array
 
 SCHEMA_VERSION = 1
 
+# For a message per observation, where msgspec is faster than msgpack. See docs/performance.md.
 ENCODERS: dict[WireFormat, Callable[[Any], bytes]] = {
     "msgpack": msgspec.msgpack.Encoder().encode,
     "json": msgspec.json.Encoder().encode,
@@ -94,6 +96,13 @@ def _message_type(names: tuple[str, ...]) -> type[msgspec.Struct]:
     return msgspec.defstruct("Estimate", names, gc=False)
 
 
+def encode_message(message: dict[str, Any], wire: WireFormat) -> bytes:
+    """The same bytes as `ENCODERS` give, for alerts and tools. A Parquet cell may need the `default`."""
+    if wire == "json":
+        return msgspec.json.encode(message)
+    return bytes(msgpack.packb(message, datetime=True, default=msgspec.to_builtins))
+
+
 def json_lines(messages: Iterable[Any]) -> bytes:
     return msgspec.json.Encoder().encode_lines(messages)
 
@@ -115,6 +124,6 @@ def encode_row(
     # JSON would turn infinity into null, and a bad reading would pass as a missing one.
     message = {name: str(x) if isinstance(x, float) and math.isinf(x) else x for name, x in message.items()}
     try:
-        return name.encode(), ENCODERS[wire](message)
+        return name.encode(), encode_message(message, wire)
     except (UnicodeError, OverflowError) as error:
         return Problem("undecodable", f"the row cannot be written as {wire}: {error}")

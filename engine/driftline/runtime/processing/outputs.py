@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 from driftline.formats.records import Problem, Records, WireFormat
 from driftline.formats.wire.decode import Problems
-from driftline.formats.wire.encode import ENCODERS
+from driftline.formats.wire.encode import ENCODERS, encode_message
 from driftline.runtime.alerts.alerter import Alert
 from driftline.runtime.processing.pipeline import Results
 
@@ -65,13 +65,12 @@ class Outputs:
             self.dead_letters.append(DeadLetter(raw_key, raw, records.offsets[i], problem))
 
     def encoded(self, wire: WireFormat) -> Self:
-        encode, keys, messages = ENCODERS[wire], list[str](), list[Any]()
+        keys, messages = list[str](), list[Any]()
         for results in self.results:
             keys += results.estimates.keys
             messages += results.estimates.messages()
-        self.estimates = Messages(Encoded(str.encode, keys), Encoded(encode, messages))
-        self.alerts = Messages(
-            [alert["key"].encode() for alert in self.alert_maps], list(map(encode, self.alert_maps))
-        )
+        self.estimates = Messages(Encoded(str.encode, keys), Encoded(ENCODERS[wire], messages))
+        alerts = [encode_message(alert, wire) for alert in self.alert_maps]
+        self.alerts = Messages([alert["key"].encode() for alert in self.alert_maps], alerts)
         self.dead_letters.sort(key=lambda letter: letter.offset)
         return self
