@@ -13,8 +13,9 @@ from typer.testing import CliRunner
 
 from driftline import ConfigError
 from driftline.cli.main import app
+from driftline.cli.reference import describe_settings
 from driftline.models import model_class, model_names
-from driftline.runtime.config.plan import parse_config
+from driftline.runtime.config.plan import PipelineConfig, parse_config
 from support.tasks import Partition
 
 ROOT = Path(__file__).parents[2]
@@ -90,3 +91,9 @@ def test_real_estimates_and_alerts_fit_and_spoilt_ones_do_not():
     assert list(printed("estimates", "level").schema["properties"]) == list(partition.estimates[0])
     assert not printed("estimates", "level").is_valid(partition.estimates[0] | {"level": "high"})
     assert not published("alerts").is_valid(partition.alerts[0] | {"state": "open"})
+
+
+def test_the_reference_gives_whole_limits_and_the_values_of_optional_choices():
+    ranges = {name: limits for name, _, limits, _ in describe_settings(PipelineConfig, "Setting")[1]}
+    assert ranges["max_record_bytes"] == "≥ 64, ≤ 1048576"
+    assert ranges["date_order"] == "dmy, mdy, ymd"

@@ -21,7 +21,7 @@ def written(value: Any) -> str:
         unit = next(
             (unit for unit in ("y", "q", "mo", "d", "h", "m", "s") if seconds % SECONDS[unit] == 0), "ms"
         )
-        return f"{seconds / SECONDS[unit]:g}{unit}" if seconds else "0s"
+        return f"{seconds / SECONDS[unit]:.12g}{unit}" if seconds else "0s"
     return value if isinstance(value, str) else json.dumps(value)
 
 
@@ -30,13 +30,14 @@ def describe_settings(kind: type[Settings], heading: str) -> Section:
     own_first = sorted(kind.model_fields.items(), key=lambda item: item[0] not in kind.__annotations__)
     for name, field in own_first:
         limits = [
-            f"{sign} {getattr(limit, bound):g}"
+            f"{sign} {getattr(limit, bound):.12g}"
             for limit in field.metadata
             for bound, sign in BOUNDS.items()
             if hasattr(limit, bound)
         ]
-        if get_origin(field.annotation) is Literal:
-            limits = list(map(str, get_args(field.annotation)))
+        for each in (field.annotation, *get_args(field.annotation)):  # an optional choice is in a union
+            if get_origin(each) is Literal:
+                limits = list(map(str, get_args(each)))
         unit = field.json_schema_extra.get("unit") if isinstance(field.json_schema_extra, dict) else ""
         unset = field.default is None or field.default in ({}, (), "")
         default = "required" if field.is_required() else "" if unset else written(field.default)
