@@ -97,3 +97,9 @@ def test_the_reference_gives_whole_limits_and_the_values_of_optional_choices():
     ranges = {name: limits for name, _, limits, _ in describe_settings(PipelineConfig, "Setting")[1]}
     assert ranges["max_record_bytes"] == "≥ 64, ≤ 1048576"
     assert ranges["date_order"] == "dmy, mdy, ymd"
+
+
+def test_the_config_may_name_a_model_in_a_file():
+    schema = printed("config")
+    for model, valid in (("mine/counts.py:Counts", True), ("counts.py", False), ("Counts", False)):
+        assert schema.is_valid({"pipeline": [PIPELINE | {"model": model}]}) == valid

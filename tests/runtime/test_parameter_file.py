@@ -7,7 +7,7 @@ import pytest
 
 from driftline import ConfigError, Filter, StateError, fit
 from driftline.models.general.level import Level
-from driftline.runtime.config.parameter_file import FORMAT_VERSION, ParameterFile
+from driftline.runtime.config.parameter_file import FORMAT_VERSION, ParameterFile, load_model
 from support.commands import driftline, json_lines
 from support.tasks import Partition
 
@@ -139,3 +139,22 @@ def test_fit_then_filter_and_run_from_the_command_line(tmp_path):
     assert json_lines((tmp_path / "p.estimates.jsonl").read_text()) == estimates
     cut_short = driftline("fit", "level", feed, "--iterations", 1, status=3)
     assert "NOT CONVERGED" in cut_short.stderr and not json.loads(cut_short.stdout)["report"]["converged"]
+
+
+class Scripted(Level):
+    code_settings = ("script",)
+    script: str = ""
+
+
+@pytest.mark.parametrize(
+    ("stored", "complaint"),
+    [
+        ({"model": "mine.py:Mine"}, "holds parameters for the model 'mine.py:Mine'"),
+        ({"params": {"script": "mine.py"}}, "`script` names code to run"),
+        ({"keys": {"a": {"script": "mine.py"}}}, "`script` names code to run"),
+    ],
+)
+def test_no_part_of_the_file_can_name_code(tmp_path, stored, complaint):
+    (path := tmp_path / "p.json").write_text(json.dumps({"version": 1, "model": Scripted.name} | stored))
+    with pytest.raises(ConfigError, match=complaint):
+        load_model(Scripted, {}, path)

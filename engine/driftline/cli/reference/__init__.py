@@ -55,9 +55,10 @@ def describe(kind: type[Model]) -> list[Section]:
     ]
 
 
-def example_command(kind: type[Model]) -> str:
+def example_command(kind: type[Model], typed: str = "") -> str:
+    """`typed` is how the user named the model, which for one in a file is not its `name`."""
     pairs = (f"{name}={written(value)}" for name, value in kind.examples[0].items())
-    chosen = " ".join([kind.name, *(f"--set {shlex.quote(pair)}" for pair in pairs)])
+    chosen = " ".join([shlex.quote(typed or kind.name), *(f"--set {shlex.quote(pair)}" for pair in pairs)])
     return f"driftline simulate {chosen} | driftline filter {chosen} -"
 
 

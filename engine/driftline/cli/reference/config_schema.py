@@ -73,7 +73,7 @@ def config_schema() -> Schema:
         definition(kind).pop("required", None)
     definitions["Secret"] |= {"minProperties": 1, "maxProperties": 1}
     pipeline = definition(PipelineConfig)
-    pipeline["properties"]["model"]["enum"] = list(models)
+    pipeline["properties"]["model"]["anyOf"] = [{"enum": list(models)}, {"pattern": r"\.py:\w+$"}]
     pipeline["properties"]["connector"]["enum"] = sorted(connectors)
     pipeline["properties"]["rules"]["additionalProperties"] = link[Rule]
     pipeline["allOf"] = [

@@ -23,6 +23,7 @@ from driftline.formats.files.row_order import RowOrder
 from driftline.formats.files.spool import Spool
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
+from driftline.models.health.glucose import Glucose
 
 UNDECODED_KEY = Problem("bad_key", f"the key is not UTF-8 text; {NAME_IT}")
 NESTED_KEY = Problem("bad_key", "the key should be text or a whole number")
@@ -72,7 +73,7 @@ def read_rows(
 
 def stated_parameters(name: str, fields: Fields, kind: type[Model]) -> dict[str, Any]:
     """What a file's header says about the model: a glucose export gives its unit."""
-    if kind.name != "glucose" or not Path(name).is_file():
+    if kind is not Glucose or not Path(name).is_file():
         return {}
     with contextlib.suppress(InputError), TextSource(name) as source:  # reading it will report the error
         context = FileContext(source, fields, kind.parse({}), MAX_RECORD_BYTES, quiet=True)

@@ -27,7 +27,7 @@ class Header(msgspec.Struct, kw_only=True):
 
 class ParameterFile(Header, kw_only=True, forbid_unknown_fields=True):
     version: int = FORMAT_VERSION
-    model: str
+    model: str  # only ever compared with a model's name: loading it could run a file
     params: dict[str, Any] = {}
     keys: dict[str, dict[str, Any]] = {}  # where a key's own differ
     report: dict[str, Any] = {}  # for people; loading ignores it
@@ -97,7 +97,7 @@ def load_model(
     stored = ParameterFile.read(path)
     if stored.model != kind.name:
         raise ConfigError(f"{path} holds parameters for the model {stored.model!r}, not {kind.name!r}")
-    for name in stored.params.keys() & kind.code_settings:
+    for name in set(kind.code_settings) & set(stored.params).union(*stored.keys.values()):
         raise ConfigError(f"{path}: `{name}` names code to run, so set it in the config or the command")
     try:
         model = kind.parse(stored.params | dict(given), where or kind.name, folder)

@@ -33,7 +33,7 @@ class PipelineConfig(Fields):
     """One [[pipeline]] table."""
 
     name: str = setting(..., "Names the outputs and the stored state.", pattern=r"^[A-Za-z0-9][\w.-]{0,99}$")
-    model: str = setting(..., "A model from `driftline models`.")
+    model: str = setting(..., "A model from `driftline models`, or your own as `FILE.py:CLASS`.")
     input: str = setting(
         ..., 'A topic; or a file, "-" for standard input, or "http" for posts.', min_length=1
     )
@@ -207,7 +207,7 @@ def _plan(
     config = PipelineConfig.parse(table, where)
     name = config.connector or ("kafka" if "kafka" in tables else "local")
     with _prefixed(f"{where}: "):
-        kind = model_class(config.model)
+        kind = model_class(str(folder / config.model) if ".py" in config.model else config.model)
         connector = _connector_class(name)
     stored = folder / config.params_file if config.params_file else None
     # A followed file may be replaced by one in another unit, so its readings are converted instead.
