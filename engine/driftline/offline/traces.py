@@ -1,10 +1,11 @@
 """A filter's state after every observation of a series, newest first, in bounded memory.
 
 One pass keeps a checkpoint every √T observations. Filters are deterministic, so the states
-between are had again by replay. Several stretches replay side by side as if they were keys,
+between are recomputed by replay. Several stretches replay side by side as if they were keys,
 which needs no kernel but the live one.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -71,9 +72,8 @@ class Run:
             end = min(start + block, size)
             states = self._replay(start, end)
             cuts = broken[(start <= broken) & (broken < end)].tolist()
-            for low, high in reversed(
-                list(zip([start, *(cut + 1 for cut in cuts)], [*cuts, end], strict=True))
-            ):
+            for before, high in reversed(list(itertools.pairwise([start - 1, *cuts, end]))):
+                low = before + 1
                 if low < high:
                     rows = slice(low, high)
                     trace = Trace(

@@ -21,7 +21,7 @@ COLOURS = {
 }
 SEVERITIES = {"critical": "#8b0000", "warning": RED, "info": SKY}
 LOG_RATIO = 5  # over a smaller range, a log scale only makes the ticks odd
-WILD_RANGES = 4
+OUTLIER_RANGES = 4
 
 
 def draw_panel(axes: Axes, track: Track, panel: Description) -> None:
@@ -85,8 +85,8 @@ def _scale(axes: Axes, track: Track, panel: Description, drawn: list[Description
 
 
 def _limits(values: list[Array], edges: list[Array]) -> tuple[float, float]:
-    """Room for all the values but wild ones, and for the edges of bands but where they are vague."""
-    kept = np.concatenate([_near(each, 0.02, WILD_RANGES) for each in values])
+    """Room for all the values but outliers, and for the edges of bands except where they are very wide."""
+    kept = np.concatenate([_near(each, 0.02, OUTLIER_RANGES) for each in values])
     low, high = kept.min(), kept.max()
     for edge in edges:
         if len(usual := _near(edge, 0.1, 0)):

@@ -1,17 +1,19 @@
 """One file being read: its settings, what has been found out about it, and the shapes of its rows."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from driftline.declare import Model
 from driftline.errors import InputError
 from driftline.formats.columns import input_names
-from driftline.formats.files.text import TextSource
+from driftline.formats.files.text import UNDECODED, TextSource, as_western
 from driftline.formats.records import Fields, Problem
 
 UNTIMED = ...  # the time of a row that has none; unlike object(), it survives a spool
 
+Line = tuple[int, bytes, str]  # number, original, text
 Cells = tuple[int, bytes, list[Any] | Problem]  # a table's row: line number, original, cells
 Raw = tuple[Any, Any, dict[str, Any] | Problem, int, bytes]  # key, time, inputs, line number, original
 
@@ -29,6 +31,9 @@ class AmbiguousError(Exception):
 
 def how_to_set(setting: str, *values: str) -> str:
     return f"give --{setting.replace('_', '-')} {' or '.join(values)} (in a config, `{setting}`)"
+
+
+NAME_IT = how_to_set("encoding", "NAME") + ", such as cp1250, cp1251 or gbk"
 
 
 @dataclass
@@ -51,6 +56,14 @@ class FileContext:
     def takes_exports(self) -> bool:
         wanted = self.model is None or "glucose" in input_names(self.model)
         return wanted and not (self.fields.map or self.fields.wide)
+
+    def lines(self) -> Iterator[Line]:
+        for number, text in enumerate(self.source.lines(encoding=self.fields.encoding), 1):
+            original = text.rstrip("\r\n").encode(errors="surrogateescape")
+            if not text.isascii() and UNDECODED.search(text) and (western := as_western(text)):
+                self.note(number, f"this is not UTF-8, so it is read as cp1252; if that is wrong, {NAME_IT}")
+                text = western
+            yield number, original, text
 
     def note(self, line: int, text: str) -> None:
         """Tell the user, once, of an assumption. The text is logged, so it quotes no data."""

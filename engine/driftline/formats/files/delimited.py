@@ -5,8 +5,7 @@ import re
 from collections import deque
 from collections.abc import Iterator
 
-from driftline.formats.files.code_pages import Line
-from driftline.formats.files.context import Cells
+from driftline.formats.files.context import Cells, Line
 from driftline.formats.records import Problem
 
 DELIMITERS = "\t;,|"

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from driftline.errors import InputError
 from driftline.formats.devices.exports import Export, export_rows
 from driftline.formats.files import binary_tables
-from driftline.formats.files.code_pages import Line, numbered_lines
-from driftline.formats.files.context import Cells, FileContext, Raw, how_to_set
+from driftline.formats.files.context import Cells, FileContext, Line, Raw, how_to_set
 from driftline.formats.files.delimited import Splitter, delimiter_of
 from driftline.formats.files.header import Header, find_header
 from driftline.formats.files.json_files import document_messages, line_messages, message_rows
@@ -29,7 +28,7 @@ def open_rows(context: FileContext) -> tuple[Iterator[Raw], bool]:
         return _workbook_rows(context), True
     if start == PARQUET:
         return _table_rows(binary_tables.parquet_rows(source.seekable(), source.name), context), True
-    lines = numbered_lines(context)
+    lines = context.lines()
     if (first := next((line for line in lines if not BEFORE_CONTENT.match(line[2])), None)) is None:
         return iter(()), False
     if start == OLD_EXCEL or "\0" in first[2]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from driftline.errors import InputError
 from driftline.formats.columns import Columns, find_columns, plain
 from driftline.formats.devices.exports import Export, recognise
-from driftline.formats.files.code_pages import NAME_IT, UNDECODED
-from driftline.formats.files.context import FileContext
+from driftline.formats.files.context import NAME_IT, FileContext
+from driftline.formats.files.text import UNDECODED
 
 MOST_TITLE_ROWS = 100
 NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")

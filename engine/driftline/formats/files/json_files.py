@@ -9,9 +9,9 @@ import msgspec
 from driftline.errors import InputError
 from driftline.formats.columns import DEFAULT_KEY, KEY_NAMES, find_columns
 from driftline.formats.devices import nightscout
-from driftline.formats.files.code_pages import NAME_IT, UNDECODED, Line
-from driftline.formats.files.context import UNTIMED, Command, FileContext, Raw
+from driftline.formats.files.context import NAME_IT, UNTIMED, Command, FileContext, Line, Raw
 from driftline.formats.files.row_picker import RowPicker
+from driftline.formats.files.text import UNDECODED
 from driftline.formats.records import CONTROL_FIELD, Problem
 from driftline.formats.wire.decode import parse_message
 from driftline.formats.wire.unpack import ABSENT, find

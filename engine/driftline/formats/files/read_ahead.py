@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Iterator
-from typing import Generic, Self, TypeVar
+from contextlib import AbstractContextManager
+from typing import Generic, TypeVar
 
 Item = TypeVar("Item")
 
@@ -10,7 +11,7 @@ BATCH_SIZE = 8192
 LINGER_SECONDS = 0.05
 
 
-class ReadAhead(Generic[Item]):
+class ReadAhead(AbstractContextManager["ReadAhead[Item]"], Generic[Item]):
     """Reads on a thread, so that a slow source still yields what it has. Holds at most one batch."""
 
     def __init__(self, items: Iterator[Item], size: int = BATCH_SIZE) -> None:
@@ -20,9 +21,6 @@ class ReadAhead(Generic[Item]):
         self._ended = self._closed = False
         self._error: Exception | None = None
         threading.Thread(target=self._fill, args=(items,), daemon=True).start()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         with self._changed:

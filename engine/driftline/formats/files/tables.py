@@ -14,14 +14,13 @@ from typing import Any, NamedTuple
 
 from driftline.declare import Model
 from driftline.errors import InputError
-from driftline.formats.files.code_pages import NAME_IT, UNDECODED
-from driftline.formats.files.context import UNTIMED, AmbiguousError, Command, FileContext, Raw
+from driftline.formats.files.context import NAME_IT, UNTIMED, AmbiguousError, Command, FileContext, Raw
 from driftline.formats.files.date_parser import DateParser
 from driftline.formats.files.detect import open_rows
 from driftline.formats.files.number_parser import NumberParser
 from driftline.formats.files.row_order import RowOrder
 from driftline.formats.files.spool import Spool
-from driftline.formats.files.text import TextSource
+from driftline.formats.files.text import UNDECODED, TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
 from driftline.models.health.glucose import Glucose
 
@@ -98,11 +97,8 @@ class _Interpreter:
 
     def __init__(self, context: FileContext) -> None:
         self._context, self._settled = context, False
-        self._dates, self._numbers, self._order = (
-            DateParser(context),
-            NumberParser(context),
-            RowOrder(context),
-        )
+        self._dates, self._numbers = DateParser(context), NumberParser(context)
+        self._order = RowOrder(context)
 
     def survey(self, rows: Iterator[Raw], again: Callable[[], Iterator[Raw]]) -> None:
         """Whatever is still ambiguous afterwards stops the reading, before there is any output."""

@@ -6,6 +6,7 @@ import functools
 import gzip
 import io
 import os
+import re
 import select
 import shutil
 import stat
@@ -16,7 +17,7 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any, Self, TypeVar
+from typing import IO, Any, TypeVar
 
 from driftline.errors import InputError
 
@@ -27,6 +28,8 @@ LONGEST_LINE = 4 * 2**20  # characters; a longer one comes in pieces, each refus
 POLL_SECONDS = 0.05
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+UNDECODED = re.compile("[\udc80-\udcff]+")
+SYMBOLS = "\xa0€£°µ–—‘’“”®™²³"
 
 
 def encoding_of(start: bytes) -> str:
@@ -37,6 +40,20 @@ def encoding_of(start: bytes) -> str:
     if len(start) >= 4 and start[0:4:2].count(0) + start[1:4:2].count(0) == 2:
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
     return "utf-8"
+
+
+def as_western(text: str) -> str | None:
+    """Undecoded bytes as cp1252, if they are lone accents or symbols. Other scripts have whole runs."""
+    pieces, end = [], 0
+    for run in UNDECODED.finditer(text):
+        decoded = run[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+        neighbours = text[max(run.start() - 1, 0) : run.start()] + text[run.end() : run.end() + 1]
+        accents = decoded.isalpha() and len(decoded) <= 2 and re.search("[A-Za-z]", neighbours)
+        if not accents and decoded.strip(SYMBOLS):
+            return None
+        pieces += [text[end : run.start()], decoded]
+        end = run.end()
+    return "".join(pieces) + text[end:]
 
 
 class _RawSource(io.RawIOBase):
@@ -82,7 +99,7 @@ class _RawSource(io.RawIOBase):
         super().close()
 
 
-class TextSource:
+class TextSource(contextlib.AbstractContextManager["TextSource"]):
     """An open file or pipe, gzipped or not. Leaving its `with` block cancels any read in progress."""
 
     def __init__(self, name: str, follow: bool = False, wait: bool = True) -> None:
@@ -101,9 +118,6 @@ class TextSource:
         self._closers = [self._raw]  # each closes its file when this source is dropped
         self._stream: Any = None
         self._progress: float | None = None
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.cancel()

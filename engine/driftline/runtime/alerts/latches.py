@@ -1,4 +1,4 @@
-"""The kernel behind alert rules: one latch per key and rule, which is quiet or raised."""
+"""Threshold alerts with hysteresis and debouncing: one latch per key and rule, which is quiet or raised."""
 
 import functools
 import math
@@ -33,6 +33,7 @@ EVENT = np.dtype([(name, "i8") for name in ("estimate", "rule", "raised", "step"
 
 @inline_kernel
 def _should_flip(rule: Record, latch: Record, value: float, step: int, clock: int) -> bool:
+    """Whether to clear, at the `clear` level, or to raise, after a long enough run. Updates the run."""
     if latch.raised:
         return bool(rule.direction * (value - rule.clear) <= 0)
     if rule.direction * (value - rule.threshold) <= 0:

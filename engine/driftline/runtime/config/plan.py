@@ -156,12 +156,12 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
     for name in tables.keys() - known:
         problems.append(f"{name}: unknown table; {suggest(name, known)}")
     daemon, http = DaemonConfig(), HttpConfig()
-    with _noting(problems):
+    with _collecting(problems):
         daemon = DaemonConfig.parse(tables.get("daemon", {}), "daemon")
-    with _noting(problems):
+    with _collecting(problems):
         http = HttpConfig.parse(tables.get("http", {}), "http", folder)
     for name in connectors & tables.keys():
-        with _noting(problems):
+        with _collecting(problems):
             _connector_class(name).settings_type.parse(tables[name], name, folder)
     pipelines = tables.get("pipeline")
     if not (isinstance(pipelines, list) and pipelines and all(isinstance(each, dict) for each in pipelines)):
@@ -169,7 +169,7 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
         pipelines = []
     plans = []
     for number, table in enumerate(pipelines, 1):
-        with _noting(problems):
+        with _collecting(problems):
             plans.append(_plan(table, f"pipeline[{table.get('name', number)}]", tables, daemon, folder))
     problems += _clashes(plans)
     problems += _unreachable(plans, http)
@@ -179,7 +179,7 @@ def parse_config(tables: Mapping[str, Any], folder: Path) -> Config:
 
 
 @contextmanager
-def _noting(problems: list[str]) -> Iterator[None]:
+def _collecting(problems: list[str]) -> Iterator[None]:
     try:
         yield
     except ConfigError as error:
