@@ -41,12 +41,14 @@ def filter_file(
     from driftline.cli.reports import Summary
     from driftline.formats.files.read_ahead import ReadAhead
     from driftline.formats.files.tables import as_records, read_rows
+    from driftline.formats.wire.decode import check_input_names
     from driftline.formats.writers.messages import alert_layout, estimate_layout
     from driftline.runtime.alerts.alerter import resolve_rules
     from driftline.runtime.config.plan import PipelineConfig, Plan
     from driftline.runtime.processing.task import Task
 
     chosen, by_key = source.model(model, parameters, params)
+    check_input_names(chosen, source.fields)
     policies = {"reorder_window": reorder_window, "duplicates": duplicates, "max_future": max_future}
     config = PipelineConfig.parse({"name": "filter", "model": model, "input": source.path} | policies)
     plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads, by_key=by_key)

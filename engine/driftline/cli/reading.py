@@ -47,9 +47,7 @@ class InputFile(Source):
         """The model as the user set it, and otherwise in the unit that the file states."""
         kind = model_class(name)
         stated = {} if params else stated_parameters(self.path, self.fields, kind)
-        model, by_key = load_model(kind, stated | typed_pairs("--set", settings), params)
-        check_input_names(model, self.fields)
-        return model, by_key
+        return load_model(kind, stated | typed_pairs("--set", settings), params)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[tuple[TextSource, Callable[..., None]]]:

@@ -43,15 +43,15 @@ def score_each(candidates: Mapping[str, tuple[Model, KeyParameters]], source: So
     known = sorted({name for model, _ in candidates.values() for name in input_names(model)})
     for name in source.fields.map.keys() - set(known):
         raise ConfigError(f"map: no candidate has an input {name!r}; {suggest(name, known)}")
-    return {label: _score(label, *each, source) for label, each in candidates.items()}
+    return {label: _score(*each, source) for label, each in candidates.items()}
 
 
-def _score(label: str, model: Model, by_key: KeyParameters, source: Source) -> Scores:
+def _score(model: Model, by_key: KeyParameters, source: Source) -> Scores:
     """A candidate takes the part of the map that names its own inputs."""
     own = {name: column for name, column in source.fields.map.items() if name in input_names(model)}
     keys = source.series(model, source.fields.model_copy(update={"map": own}))
     scored, quantity = {}, scored_quantity(model)
-    with source.progress(label, sum(map(len, keys))) as progress:
+    with source.progress(model.name, sum(map(len, keys))) as progress:
         for series in keys:
             run = Run(series.model(model, by_key), series, progress)
             run.accepted(source.reject)

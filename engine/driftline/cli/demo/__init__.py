@@ -109,6 +109,8 @@ async def _stream(daemon: Daemon, stories: list[Feed], ends: list["_Files | _Top
 
 
 class _Files:
+    """The two ends of a pipeline on the embedded connector: its input, and its alerts."""
+
     def __init__(self, plan: Plan) -> None:
         self._input = plan.folder / plan.config.input
         self._alerts = plan.folder / plan.config.output_names(".jsonl")[1]
@@ -125,6 +127,8 @@ class _Files:
 
 
 class _Topics:
+    """The same on Kafka."""
+
     def __init__(self, plan: Plan) -> None:
         self._settings, self._config, self._seen = plan.settings, plan.config, set[str]()
 

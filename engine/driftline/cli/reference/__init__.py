@@ -30,7 +30,7 @@ def describe_settings(kind: type[Settings], heading: str) -> Section:
     own_first = sorted(kind.model_fields.items(), key=lambda item: item[0] not in kind.__annotations__)
     for name, field in own_first:
         limits = [
-            f"{sign} {getattr(limit, bound):.12g}"
+            f"{sign} {_exact(getattr(limit, bound))}"
             for limit in field.metadata
             for bound, sign in BOUNDS.items()
             if hasattr(limit, bound)
@@ -60,6 +60,10 @@ def example_command(kind: type[Model], typed: str = "") -> str:
     pairs = (f"{name}={written(value)}" for name, value in kind.examples[0].items())
     chosen = " ".join([shlex.quote(typed or kind.name), *(f"--set {shlex.quote(pair)}" for pair in pairs)])
     return f"driftline simulate {chosen} | driftline filter {chosen} -"
+
+
+def _exact(number: float) -> str:
+    return f"{number:g}" if float(f"{number:g}") == number else str(number)
 
 
 def _about(description: str, unit: str) -> str:
