@@ -115,7 +115,7 @@ def test_another_package_can_add_a_model(tmp_path):
     (info / "METADATA").write_text("Name: extra\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[driftline.models]\nmine = extra:Mine\n")
     (tmp_path / "extra.py").write_text(
-        "from driftline.models.level import Level\nclass Mine(Level):\n    name = 'mine'"
+        "from driftline.models.general.level import Level\nclass Mine(Level):\n    name = 'mine'"
     )
     done = driftline(
         "filter", "mine", "-", input="value\n3\n", env=os.environ | {"PYTHONPATH": str(tmp_path)}

@@ -63,7 +63,7 @@ def test_only_a_real_compilation_is_announced(tmp_path):
     (tmp_path / "extra.py").write_text(
         f"# {tmp_path} {os.getpid()}\n"
         "from driftline.declare import Kernel, kernel\n"
-        "from driftline.models.level import Level\n"
+        "from driftline.models.general.level import Level\n"
         "@kernel\n"
         "def step(c, state, work, reading, tick, out): return 0\n"
         "class Idle(Level):\n"
