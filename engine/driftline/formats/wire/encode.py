@@ -58,13 +58,13 @@ class Estimates:
 
     def messages(self) -> list[Any]:
         """One object per row, which `ENCODERS` write as a map."""
-        return list(map(_message_type(self.names), *self._published_columns()))
+        return list(map(_message_type(self.names), *self.published_columns()))
 
     def rows(self) -> list[dict[str, Any]]:
         names = self.names
-        return [dict(zip(names, row, strict=True)) for row in zip(*self._published_columns(), strict=True)]
+        return [dict(zip(names, row, strict=True)) for row in zip(*self.published_columns(), strict=True)]
 
-    def _published_columns(self) -> list[list[Any]]:
+    def published_columns(self) -> list[list[Any]]:
         """Key, time and each output as lists, with None for unknown."""
         columns = self.values.T.tolist()
         for row, column in np.argwhere(np.isnan(self.values)).tolist():
