@@ -1,9 +1,4 @@
-"""The life of one input partition on this worker: fence, restore, then process and commit.
-
-Each owner has its own consumer and producer, so a slow restore holds up no other partition.
-Safety never rests on the group: whoever last started the partition's producer is the only one
-who can commit.
-"""
+"""The life of one input partition on this worker."""
 
 import asyncio
 import contextlib
@@ -46,6 +41,18 @@ MOST_REFUSALS = 3  # in a row; a broker's passing trouble can look like a refusa
 
 
 class Owner:
+    """Runs one partition's `Task`, from its assignment to this worker until it is taken away.
+
+    1. Fence: start the partition's transactional producer, which aborts the last owner's open commit.
+    2. Restore: load the state topic, then replay the input that its snapshots miss.
+    3. Serve: fetch, `Task.process`, and `_commit`, over and over.
+    4. On a rebalance or a stop, `park`: commit every unsaved snapshot, so that no replay is left.
+
+    After any error it drops the task and begins again at 1. Safety never rests on the consumer group:
+    only whoever last started the producer can commit. Each owner has its own clients, so a slow
+    restore holds up no other partition.
+    """
+
     def __init__(
         self,
         plan: Plan,
@@ -122,6 +129,8 @@ class Owner:
             await catch_up(plan, task, consumer, self._source)
             if task.journal.next_offset is None:
                 await self._check_never_ran()
+            for notice in task.journal.notices:
+                self._host.log.warning(notice, partition=partition)
             self._parked.clear()
             self.live, self._end_seen, self._heard_at = True, None, time.monotonic()
             self._split_keys.tasks[partition] = task
@@ -194,6 +203,7 @@ class Owner:
         return self._ticked_at
 
     async def _commit(self, task: Task, committer: Committer, outputs: list[Outputs], flush: int = 0) -> None:
+        """Steps 2 to 4 of `Task`. Metrics and readers hear of the outputs only once they are durable."""
         started, state = time.monotonic(), await asyncio.to_thread(task.journal.changes, flush)
         if self._rewrite:
             for each in outputs:

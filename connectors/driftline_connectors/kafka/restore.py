@@ -61,7 +61,7 @@ async def load_snapshots(task: Task, consumer: Any, state: TopicPartition) -> No
 async def catch_up(plan: Plan, task: Task, consumer: Any, source: TopicPartition) -> None:
     """After `load_snapshots`. Leaves the consumer at the first record whose output is not committed."""
     journal = task.journal
-    journal.loaded()
+    await asyncio.to_thread(journal.loaded)
     consumer.assign([source])
     first, end = await offset_range(consumer, source)
     if journal.next_offset is None or journal.replay_from is None:

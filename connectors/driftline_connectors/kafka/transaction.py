@@ -31,6 +31,14 @@ class BatchRefusedError(DriftlineError):
 
 
 class Committer:
+    """Writes a partition's commits, each as one Kafka transaction, in this order:
+
+    1. Estimates, alerts and dead letters.
+    2. Snapshots, and last the checkpoint, to the state topic.
+    3. The group's offset.
+    4. Once the broker has acknowledged them all, the commit marker that makes them visible.
+    """
+
     def __init__(
         self, producer: Any, topics: Topics, group: str, partition: int, publisher: Any = None
     ) -> None:

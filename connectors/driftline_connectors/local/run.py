@@ -48,6 +48,8 @@ class Run:
 
     def run(self, started: float) -> None:
         self._find_position()
+        for notice in self._task.journal.notices:
+            self._host.log.warning(notice)
         with contextlib.ExitStack() as resources:
             self._sinks = [
                 resources.enter_context(contextlib.closing(Sink(name))) for name in output_files(self._plan)

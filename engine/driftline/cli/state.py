@@ -47,6 +47,7 @@ def _visit(plan: "Plan", visit: Callable[[int, "Task"], None], salvage: bool = F
 
     async def each_partition() -> None:
         async for partition, task in plan.connector(plan).read_state(salvage):
+            task.journal.migrate()  # a salvage has not done so yet
             visit(partition, task)
 
     asyncio.run(each_partition())
@@ -145,7 +146,7 @@ def export(
 
     def visit(partition: int, task: "Task") -> None:
         rows = list(task.pipeline.table.rows.values())
-        for row, stored in zip(rows, task.journal.snapshots.save(rows), strict=True):
+        for row, stored in zip(rows, task.journal.snapshots.save(rows, with_schema=True), strict=True):
             snapshot = base64.b64encode(stored).decode()
             lines.append(json.dumps(_summary(partition, task, row) | {"snapshot": snapshot}).encode() + b"\n")
         for name, error in task.journal.damaged.items():
@@ -174,7 +175,7 @@ def import_keys(
 
     from driftline.formats.files.text import TextSource
     from driftline.runtime.processing.pipeline import Pipeline
-    from driftline.runtime.state.snapshots import Snapshots
+    from driftline.runtime.state.snapshots import Snapshot, Snapshots, unseal
 
     plan, snapshots = _plan(config, pipeline), {}
     trial = Snapshots(Pipeline(plan.model, plan.rules, threads=1))
@@ -183,7 +184,7 @@ def import_keys(
             if line.strip():
                 try:
                     stored = base64.b64decode(json.loads(line)["snapshot"], validate=True)
-                    snapshots[trial.checked(stored).key] = stored
+                    snapshots[trial.checked([unseal(stored, Snapshot)])[0].key] = stored
                 except (ValueError, KeyError, TypeError, RecursionError):
                     raise InputError(
                         f"{file}, line {number}: this is not from `state export`; nothing was imported"

@@ -119,6 +119,7 @@ class Model(Settings):
     # Settings that name code to run. A parameter file may not hold them.
     code_settings: ClassVar[tuple[str, ...]] = ()
     # Settings that give the state its names, order or units. Stored state never loads under other values.
+    # A property may be named too, where only some changes of a setting matter.
     state_settings: ClassVar[tuple[str, ...]] = ("step",)
     state_version: ClassVar[int] = 1  # raise it when `migrate` has something new to do
 
@@ -163,9 +164,11 @@ class Model(Settings):
         return {}
 
     def migrate(self, old: Array, new: Array, version: int) -> None:
-        """Finish bringing keys from an earlier `state_version`. Both arrays have a state record per key.
+        """Finish bringing running keys from the earlier `state_version` called `version`.
 
-        `new` already has each field that kept its name and shape, and zeros in the others.
+        Both arrays have a state record per key. `new` already has each field that kept its name and
+        shape, and zeros in the others. This model has the settings that the keys were stored under,
+        so both have the same particles. Only `new` may be changed, and each key by itself.
         """
 
     def for_key(self, parameters: Mapping[str, Any]) -> Self:

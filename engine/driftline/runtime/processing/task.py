@@ -1,10 +1,4 @@
-"""One partition of one pipeline, as a connector sees it: records in, outputs and state to commit.
-
-    unpack → decode → admit → reorder → pipeline → encode
-
-The connector stores `journal.changes()` in the same transaction as the outputs, and then calls
-`gate.open()`.
-"""
+"""One partition of one pipeline, as a connector sees it: records in, outputs and state to commit."""
 
 import sys
 import time
@@ -12,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from driftline.declare import Model
 from driftline.errors import ConfigError
 from driftline.formats.records import Fields, InputFormat, Observations, Problem, Records, WireFormat
 from driftline.formats.times import format_time
@@ -34,6 +29,20 @@ DEFAULT_STATE_BYTES = 4 * 2**30
 
 
 class Task:
+    """Turns a partition's records into outputs, and keeps its keys. It does no input or output itself.
+
+        unpack → decode → admit → reorder → pipeline → encode
+
+    A connector restores it through `journal` and `replay`, and then repeats:
+
+    1. `process` a batch, or `tick`. This closes `gate`, so no reader sees uncommitted state.
+    2. Take `journal.changes()`: the snapshots that are due, and the checkpoint.
+    3. Store those and the outputs in one transaction.
+    4. `gate.open()`.
+
+    If a commit fails, memory is ahead of the store: the connector drops the task and restores a new one.
+    """
+
     def __init__(self, plan: Plan, fields: Fields, wire_in: InputFormat, wire_out: WireFormat | None) -> None:
         config = self._config = plan.config
         self.pipeline = Pipeline(
@@ -46,11 +55,16 @@ class Task:
         self._timers = Timers(self.pipeline, config.silent_after, config.expire_after)
         self._window = microseconds(config.reorder_window)
         self._max_keys = config.max_keys or DEFAULT_STATE_BYTES // self._table.row_bytes
-        chosen: list[object] = [
-            sorted(each.model_dump(exclude_defaults=True).items()) for each in (plan.model, fields)
-        ]
-        chosen += [[key, *sorted(own.items())] for key, own in sorted(plan.by_key.items())]
-        settings = digest(chosen, wire_in, config.max_record_bytes, self._window, config.duplicates)
+        by_key = [[key, *sorted(own.items())] for key, own in sorted(plan.by_key.items())]
+
+        def settings(model: Model) -> str:
+            # Every release must compute this alike, to finish a replay that another left pending.
+            given = (each.model_dump(exclude_defaults=True, warnings=False) for each in (model, fields))
+            chosen = [sorted(each.items()) for each in given]
+            return digest(
+                [*chosen, *by_key], wire_in, config.max_record_bytes, self._window, config.duplicates
+            )
+
         backlog = SnapshotBacklog(config.snapshot_interval.total_seconds(), config.snapshot_records)
         self.journal = Journal(self.pipeline, backlog, settings)
         self.gate = Gate()
@@ -68,14 +82,16 @@ class Task:
         controls, start = observations.controls, 0
         for position, (key, message) in controls.items():
             before = (observations.index >= start) & (observations.index < position)
-            self._take_in(records, observations.take(before), outputs)
-            outputs.reject(records, self._command(key, message, records.offsets[position], outputs, position))
+            self._admit(records, observations.take(before), outputs)
+            outputs.reject(
+                records, self._apply_command(key, message, records.offsets[position], outputs, position)
+            )
             start = position
-        self._take_in(
+        self._admit(
             records, observations.take(observations.index >= start) if controls else observations, outputs
         )
         self.journal.next_offset = arrived.offsets[used - 1] + 1
-        return self._finished(outputs)
+        return self._encode(outputs)
 
     def replay(self, arrived: Records, most: int = sys.maxsize) -> None:
         """Rebuild state from records whose output is already committed.
@@ -114,31 +130,34 @@ class Task:
         self.journal.removed += expired
         if was_open and not outputs:
             self.gate.open()  # nothing changed, so no commit will follow
-        return self._finished(outputs)
+        return self._encode(outputs)
 
     def end_of_input(self) -> Outputs:
         self.gate.close()
         outputs = Outputs()
         self._release(list(self._table.held), outputs)
-        return self._finished(outputs)
+        return self._encode(outputs)
 
-    def _finished(self, outputs: Outputs) -> Outputs:
+    def _encode(self, outputs: Outputs) -> Outputs:
+        """A replay raises no alerts, so each key that has one is saved in the same commit."""
         rows = self._table.rows
-        self.journal.backlog.rush(rows[alert["key"]] for alert in outputs.alert_maps if alert["key"] in rows)
+        self.journal.backlog.save_next_commit(
+            rows[alert["key"]] for alert in outputs.alert_maps if alert["key"] in rows
+        )
         return outputs.encoded(self._wire_out) if self._wire_out else outputs
 
-    def _take_in(self, records: Records, observations: Observations, outputs: Outputs) -> None:
+    def _admit(self, records: Records, observations: Observations, outputs: Outputs) -> None:
         observations = self._refuse_future(records, observations, outputs)
         if len(self._table) + len(observations) > self._max_keys:
             observations = self._refuse_extra_keys(records, observations, outputs)
         if len(observations):
             rows = self._table.rows_for(observations.keys)
-            self.journal.backlog.rush(rows[self._table.marks["offset"][rows] < 0].tolist())
+            self.journal.backlog.save_next_commit(rows[self._table.marks["offset"][rows] < 0].tolist())
             outputs.alert_maps += self._timers.clear_silent(rows, time.time())
             self._absorb(records, observations, rows, outputs)
 
     def _refuse_future(self, records: Records, observations: Observations, outputs: Outputs) -> Observations:
-        """One such time would make all of its key's later readings late."""
+        """A time far in the future would make all of its key's later readings late."""
         ahead = observations.times > time.time() * 1e6 + microseconds(self._config.max_future)
         if not ahead.any():
             return observations
@@ -148,7 +167,7 @@ class Task:
                 records, {i: Problem("future", f"{format_time(when)} is further ahead than max_future")}
             )
             if (row := self._table.rows.get(key)) is not None:
-                self._cover(row, records.offsets[i])
+                self._exclude_from_replay(row, records.offsets[i])
         return observations.take(~ahead)
 
     def _refuse_extra_keys(
@@ -158,17 +177,17 @@ class Task:
         if not (extra := set(new[max(self._max_keys - len(self._table), 0) :])):
             return observations
         refused = np.array([key in extra for key in observations.keys])
-        outputs.reject(records, dict.fromkeys(observations.index[refused].tolist(), self._no_room()))
+        outputs.reject(records, dict.fromkeys(observations.index[refused].tolist(), self._too_many_keys()))
         return observations.take(~refused)
 
-    def _no_room(self) -> Problem:
+    def _too_many_keys(self) -> Problem:
         return Problem("too_many_keys", f"this partition already has {self._max_keys} keys; see max_keys")
 
-    def _cover(self, row: int, offset: int) -> None:
-        """Make sure that no replay reaches this key's record at `offset`."""
+    def _exclude_from_replay(self, row: int, offset: int) -> None:
+        """Have the next commit save this key as covering `offset`, so that a replay skips that record."""
         marks = self._table.marks
         marks["offset"][row] = max(marks["offset"][row], offset)
-        self.journal.backlog.rush([row])
+        self.journal.backlog.save_next_commit([row])
 
     def _absorb(
         self, records: Records, observations: Observations, rows: Array, outputs: Outputs | None
@@ -185,7 +204,7 @@ class Task:
     def _release(self, rows: list[int], outputs: Outputs) -> None:
         if released := reorder.release(self._table, rows):
             self._advance(*reorder.as_batch(self._table, released), outputs)
-            self.journal.backlog.rush(rows)
+            self.journal.backlog.save_next_commit(rows)
 
     def _advance(
         self, records: Records, observations: Observations, outputs: Outputs | None, rows: Array | None = None
@@ -202,7 +221,7 @@ class Task:
             outputs.alert_maps += results.alerts
             outputs.reject(records, results.problems)
 
-    def _command(
+    def _apply_command(
         self, key: str, message: dict[str, object], offset: int, outputs: Outputs, position: int
     ) -> Problems:
         try:
@@ -210,12 +229,12 @@ class Task:
         except ConfigError as error:
             return {position: Problem("bad_control", str(error).replace("\n", "; "))}
         if key not in self._table.rows and len(self._table) >= self._max_keys:
-            return {position: self._no_room()}
+            return {position: self._too_many_keys()}
         row = int(self._table.rows_for([key])[0])
         self._release([row], outputs)
         outputs.alert_maps += obey(self.pipeline, row, control)
         self._table.marks["seen_at"][row] = self._table.marks["seen_at"][row] or time.time()
-        self._cover(row, offset)
+        self._exclude_from_replay(row, offset)
         return {}
 
 

@@ -26,11 +26,11 @@ class SnapshotBacklog:
         self._batches: deque[_Batch] = deque()
         self._waiting = np.zeros(0, bool)
         self._count = 0
-        self._rushed: set[int] = set()
+        self._urgent: set[int] = set()
         self._allowance, self._allowed_at = 0.0, clock()
 
     def __bool__(self) -> bool:
-        return bool(self._batches or self._rushed)
+        return bool(self._batches or self._urgent)
 
     def add(self, rows: Array, offset: int) -> None:
         if len(rows) and rows.max() >= len(self._waiting):
@@ -40,8 +40,8 @@ class SnapshotBacklog:
             self._count += len(fresh)
             self._batches.append(_Batch(offset, self._clock(), fresh))
 
-    def rush(self, rows: Iterable[int]) -> None:
-        self._rushed.update(rows)
+    def save_next_commit(self, rows: Iterable[int]) -> None:
+        self._urgent.update(rows)
 
     def oldest_offset(self, otherwise: int) -> int:
         return self._batches[0].offset if self._batches else otherwise
@@ -55,7 +55,7 @@ class SnapshotBacklog:
             max(self._allowance % 1 + share * self._count, min(at_least, self._count)),
             now,
         )
-        rows, self._rushed = self._rushed, set()
+        rows, self._urgent = self._urgent, set()
         while self._batches:
             batch = self._batches[0]
             overdue = now - batch.at >= self._seconds or next_offset - batch.offset > self._records

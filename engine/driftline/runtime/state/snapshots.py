@@ -1,20 +1,30 @@
 """Stored state: a snapshot per key, and a checkpoint per partition.
 
 Both are the msgpack array [format version, CRC-32 of the body, body], where the body is a msgpack
-map in a binary. A reader gives defaults to fields that an older writer left out.
+map in a binary. A reader gives defaults to fields that an older writer left out, and ignores those
+that a newer one added. msgspec does this per-key work, being several times faster than msgpack.
+
+A snapshot only names its `Schema`. The checkpoint holds those in use; outside a store, a snapshot
+carries its own.
 """
 
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Annotated, Any, TypeVar
 
+import msgpack
 import msgspec
 import numpy as np
 
+from driftline.declare import Model
 from driftline.errors import ConfigError, StateError
 from driftline.numerics.fingerprint import digest
 from driftline.numerics.jit import Array
 from driftline.runtime.processing.pipeline import Pipeline
+from driftline.runtime.state.migration import Migration
+from driftline.runtime.state.released import released_schema
+from driftline.runtime.state.schema import OTHER_MEANING, Schema, layout_name, names_checksum, values_of
 from driftline.runtime.state.table import Held
 
 FORMAT_VERSION = 1
@@ -28,7 +38,7 @@ Body = TypeVar("Body", bound=msgspec.Struct)
 
 class Snapshot(msgspec.Struct, omit_defaults=True):
     key: str
-    layout: str  # fingerprint of the model and its state's fields
+    layout: str  # see `layout_name`
     offset: Long  # of the last record that this covers
     steps: Count
     scored: Count
@@ -43,6 +53,13 @@ class Snapshot(msgspec.Struct, omit_defaults=True):
     seen_at: float = 0.0  # when its last record arrived, in seconds since 1970; 0 if unknown
     silent_since: Count = 0  # when `silent` was raised, in microseconds; 0 if it is not
     estimate: tuple[int, Long, bytes] | None = None  # the last: CRC-32 of the outputs' names, time, float64s
+    meaning: str = ""  # a digest of the model's inputs and state settings; release 0.1.0 wrote none
+    file_meaning: dict[str, Any] = {}  # the state settings that a parameter file changes for this key
+    schema: bytes = b""
+
+    @property
+    def schema_name(self) -> str:
+        return f"{self.layout}/{self.meaning}"
 
 
 class Checkpoint(msgspec.Struct):
@@ -52,6 +69,8 @@ class Checkpoint(msgspec.Struct):
     replay_from: int  # snapshots cover all records before this
     keys: int
     source: dict[str, Any] = {}  # the connector's own notes
+    revision: str = ""  # fingerprint of the model's code, and of its settings with their defaults
+    schemas: dict[str, bytes] = {}  # by name: each that a stored snapshot may have
 
 
 def seal(body: msgspec.Struct) -> bytes:
@@ -72,28 +91,41 @@ def unseal(stored: bytes, kind: type[Body]) -> Body:
         raise StateError(f"a {name} is corrupt: {error}") from None
 
 
-def _fields(layout: np.dtype) -> object:
-    """A description of a record type that no numpy release can reword."""
-    if layout.fields is None:
-        return layout.base.str, layout.shape, _fields(layout.base) if layout.base.fields else None
-    return [(name, field[1], _fields(field[0])) for name, field in layout.fields.items()]
-
-
 class Snapshots:
-    """Moves keys between a pipeline's table and bytes."""
+    """Moves keys between a pipeline's table and bytes, migrating those stored under another schema."""
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._pipeline, self._table, self._types = pipeline, pipeline.table, list(pipeline.rules)
-        self.layout = f"{pipeline.model.name}-{digest(_fields(pipeline.table.states.dtype))}"
-        self._outputs = zlib.crc32(",".join(pipeline.model.output_columns).encode())
+        model, layout = pipeline.model, pipeline.table.states.dtype
+        self.schema = Schema.of(model, layout)
+        self.layout = layout_name(model.name, layout, model.state_version)
+        self._meaning = digest(self.schema.inputs, sorted(self.schema.meaning.items()))[:8]
+        self._outputs = names_checksum(model.output_columns)
+        self._name = f"{self.layout}/{self._meaning}"
+        self.in_use = {self._name: self.schema.packed()}  # ours, and those that keys were migrated from
+        self.described = dict(self.in_use)  # ours, and those that came with the stored state
+        self._migrations: dict[tuple[str, int | None], Migration | str] = {}  # or why there is none
+        self._file_meanings: dict[str, dict[str, Any]] = {}
 
-    def save(self, rows: list[int]) -> list[bytes]:
+    def dump(self) -> bytes:
+        """All keys as one msgpack array, in which the first carries the schema."""
+        rows = list(self._table.rows.values())
+        return bytes(msgpack.packb(self.save(rows[:1], with_schema=True) + self.save(rows[1:])))
+
+    def restore(self, dumped: bytes) -> None:
+        try:
+            entries = msgspec.convert(msgpack.unpackb(dumped), list[bytes], builtin_types=[bytes])
+        except ValueError as error:
+            raise StateError(f"this is not a snapshot: {error or 'it is not MessagePack'}") from None
+        self.load([unseal(stored, Snapshot) for stored in entries])
+
+    def save(self, rows: list[int], with_schema: bool = False) -> list[bytes]:
         table, stored = self._table, []
         states = self._state_bytes()
         columns = (table.heads[rows].tolist(), table.marks[rows].tolist(), table.latches[rows].tolist())
         for row, estimate, head, mark, latches in zip(rows, self._estimates(rows), *columns, strict=True):
             offset, seen_at, silent_since = mark
-            steps, scored, time, _, started, _ = head
+            steps, scored, time, _, started, has_own = head
             snapshot = Snapshot(
                 key=table.keys[row],
                 layout=self.layout,
@@ -109,13 +141,16 @@ class Snapshots:
                 seen_at=seen_at,
                 silent_since=silent_since,
                 estimate=estimate,
+                meaning=self._meaning,
+                file_meaning=self._file_meaning(table.keys[row]) if has_own else {},
+                schema=self.in_use[self._name] if with_schema else b"",
             )
             stored.append(seal(snapshot))
         return stored
 
-    def load(self, entries: Iterable[bytes]) -> list[int]:
-        """Returns their rows. All of `entries` are checked before any is used."""
-        table, snapshots = self._table, [self.checked(stored) for stored in entries]
+    def load(self, stored: Iterable[Snapshot]) -> list[int]:
+        """Returns their rows. All are checked before any is used."""
+        table, snapshots = self._table, self.checked(stored)
         rows: list[int] = table.rows_for([snapshot.key for snapshot in snapshots]).tolist()
         for name in ("steps", "scored", "time", "started"):
             table.heads[name][rows] = [getattr(snapshot, name) for snapshot in snapshots]
@@ -143,7 +178,7 @@ class Snapshots:
         ]
 
     def _load_estimates(self, rows: list[int], snapshots: list[Snapshot]) -> None:
-        """Parameters can change a model's outputs and not its state. An old estimate is then dropped."""
+        """An estimate whose outputs cannot be named is dropped."""
         latest, size = self._table.latest, self._table.latest.dtype["values"].itemsize
         latest["steps"][rows] = 0
         kept = [
@@ -160,25 +195,68 @@ class Snapshots:
         states = self._table.states
         return states.view(np.uint8).reshape(len(states), states.itemsize)
 
-    def checked(self, stored: bytes) -> Snapshot:
-        snapshot = unseal(stored, Snapshot)
-        self.check_layout(snapshot.layout)
-        inputs = len(self._pipeline.model.input_columns)
-        if len(snapshot.state) != self._table.states.itemsize or any(
-            len(h.values) != inputs for h in snapshot.held
-        ):
-            raise StateError("a snapshot is corrupt: its state has the wrong size")
+    def is_current(self, snapshot: Snapshot) -> bool:
+        same_outputs = not snapshot.estimate or snapshot.estimate[0] == self._outputs
+        return snapshot.layout == self.layout and snapshot.meaning == self._meaning and same_outputs
+
+    def checked(self, stored: Iterable[Snapshot]) -> list[Snapshot]:
+        """Copies under our schema, in order. Raises StateError, and leaves the table alone."""
+        snapshots, alike = list(stored), defaultdict(list)
+        self.described |= {each.schema_name: each.schema for each in snapshots if each.schema}
+        for i, snapshot in enumerate(snapshots):
+            own, size = self._own_model(snapshot), self._table.states.itemsize
+            if not self.is_current(snapshot):
+                migration = self.migration_for(snapshot)
+                size, estimate = migration.stored_size, migration.estimate(snapshot.estimate)
+                snapshots[i] = msgspec.structs.replace(snapshot, estimate=estimate)
+                if migration.changes_states:
+                    alike[migration, snapshot.key if own else None].append(snapshots[i])
+            if len(snapshot.state) != size or any(
+                len(h.values) != len(self.schema.inputs) for h in snapshot.held
+            ):
+                raise StateError("a snapshot is corrupt: its state has the wrong size")
+        for (migration, _), group in alike.items():
+            migration.apply(group, self._own_model(group[0]) or self._pipeline.model)
+        return snapshots
+
+    def migration_for(self, snapshot: Snapshot) -> Migration:
+        model, name = self._pipeline.model, snapshot.schema_name
+        outputs = snapshot.estimate[0] if snapshot.estimate else None
+        if (name, outputs) not in self._migrations:
+            try:
+                if packed := self.described.get(name):
+                    stored = Schema.unpacked(packed)
+                elif snapshot.meaning not in ("", self._meaning):
+                    raise StateError(
+                        f"{OTHER_MEANING}; put back the model, or {' or '.join(self.schema.meaning)}"
+                    )
+                else:
+                    stored = released_schema(
+                        model, self.schema, snapshot.layout, len(snapshot.state), outputs
+                    )
+                self._migrations[name, outputs] = Migration(stored, self.schema, model)
+                self.in_use.setdefault(name, stored.packed())
+            except StateError as error:
+                self._migrations[name, outputs] = str(error)
+        if isinstance(found := self._migrations[name, outputs], str):
+            raise StateError(found)
+        return found
+
+    def _own_model(self, snapshot: Snapshot) -> Model | None:
         try:
-            self._pipeline.variant(snapshot.key, snapshot.parameters)
+            own = self._pipeline.variant(snapshot.key, snapshot.parameters)
         except ConfigError as error:
             raise StateError(
                 f"a key's own parameters no longer fit ({error}); put back the pipeline's"
             ) from None
-        return snapshot
+        if snapshot.meaning and (own or snapshot.file_meaning):
+            for name in self.schema.meaning:
+                if snapshot.file_meaning.get(name) != self._file_meaning(snapshot.key).get(name):
+                    raise StateError(f"{OTHER_MEANING}; put back a key's `{name}` in params_file")
+        return own
 
-    def check_layout(self, stored: str) -> None:
-        if stored != self.layout:
-            raise StateError(
-                f"the stored state is for another model or state size ({stored}, now {self.layout}); "
-                "put back the model and the parameters that size its state"
-            )
+    def _file_meaning(self, key: str) -> dict[str, Any]:
+        if key not in self._file_meanings:
+            model, ours = self._pipeline.variant(key, {}) or self._pipeline.model, self.schema.meaning
+            self._file_meanings[key] = {n: v for n, v in values_of(model, ours).items() if v != ours[n]}
+        return self._file_meanings[key]
