@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import msgspec
 import numpy as np
 
 from driftline.declare import Model
-from driftline.errors import ConfigError, InputError, StateError
+from driftline.errors import ConfigError, InputError
 from driftline.formats.columns import DEFAULT_KEY
 from driftline.formats.frames import decode_table
 from driftline.formats.records import Fields, Observations, Records
@@ -155,16 +154,11 @@ class Filter:
 
     def snapshot(self) -> bytes:
         """Every key's state, for `restore`."""
-        rows = list(self._pipeline.table.rows.values())
-        return msgspec.msgpack.encode(Snapshots(self._pipeline).save(rows))
+        return Snapshots(self._pipeline).dump()
 
     def restore(self, snapshot: bytes) -> None:
         """Continue from `snapshot`, taken from a filter of the same model. Its keys replace ours."""
-        try:
-            entries = msgspec.msgpack.decode(snapshot, type=list[bytes])
-        except msgspec.DecodeError as error:
-            raise StateError(f"this is not a snapshot: {error}") from None
-        Snapshots(self._pipeline).load(entries)
+        Snapshots(self._pipeline).restore(snapshot)
 
 
 def fit(
