@@ -25,8 +25,9 @@ LAG_FIELDS = ("lag", "lag_count", "lag_times")  # those that `with_lag` adds
 
 
 class Migration:
+    """The way from a `stored` schema to that of `model`, `now`. Raises StateError if there is none."""
+
     def __init__(self, stored: Schema, now: Schema, model: Model) -> None:
-        """`now` describes `model`. Raises StateError if `stored` cannot be brought to it."""
         self.stored, self._now, self._model = stored, now, model
         self._from, self._to = stored.layout, now.layout
         self.stored_size = self._from.itemsize
@@ -36,7 +37,7 @@ class Migration:
         self.changes_states = (self._from, stored.version) != (self._to, now.version)
         if self.changes_states:
             try:
-                self._between = _layout(self._as_stored(model))
+                self._between = _layout(self._as_stored(model))  # after step 1
                 self._check_fields()
             except ConfigError:
                 raise self._refusal(OTHER_SHAPE, self._changed) from None
@@ -48,7 +49,7 @@ class Migration:
         between, new = np.zeros(len(old), self._between), np.zeros(len(old), self._to)
         _copy_by_name(old, between)
         if self.stored.version < self._now.version:
-            self._as_stored(model).migrate(old, between, self.stored.version)
+            self._as_stored(model, but=snapshots[0].parameters).migrate(old, between, self.stored.version)
         if _lag_of(between.dtype) not in (0, _lag_of(new.dtype)):
             between = between[[name for name in between.dtype.names or () if name not in LAG_FIELDS]]
         if _copy_by_name(between, new):
@@ -90,6 +91,7 @@ class Migration:
         return model.parse(given | {name: self._changed[name] for name in known}) if known else model
 
     def _reshaped_settings(self) -> set[str]:
+        """Changed lists and tables, whose stored values are not known."""
         return {name for name in self._changed if isinstance(self.stored.settings.get(name), list)}
 
     def _check_meaning(self) -> None:
@@ -106,9 +108,8 @@ class Migration:
 
     def _check_fields(self) -> None:
         same_counts = _layout(self._as_stored(self._model, but=COUNTS))
-        if _own_fields(same_counts) != _own_fields(self._to) or (
-            self._reshaped_settings() and self._from != self._between
-        ):
+        untraceable = self._reshaped_settings() and self._from != self._between
+        if untraceable or _own_fields(same_counts) != _own_fields(self._to):
             raise self._refusal(OTHER_SHAPE, {n: v for n, v in self._changed.items() if n not in COUNTS})
         reshaped = _copy_by_name(np.zeros(0, self._from), np.zeros(0, self._between))
         if reshaped and self.stored.version == self._now.version:

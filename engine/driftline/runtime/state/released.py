@@ -91,9 +91,9 @@ def _roots(excess: Any, ranges: list[tuple[str, range]], found: dict[str, int]) 
     (name, values), *rest = ranges
     least, most = ({other: each[end] for other, each in rest} for end in (0, -1))
     start = bisect.bisect_left(values, 0, key=lambda value: excess(found | most | {name: value}))
-    for value in itertools.takewhile(
-        lambda value: excess(found | least | {name: value}) <= 0, values[start:]
-    ):
+    for value in values[start:]:
+        if excess(found | least | {name: value}) > 0:
+            return
         yield from _roots(excess, rest, found | {name: value})
 
 

@@ -116,7 +116,7 @@ class Snapshots:
         try:
             entries = msgspec.convert(msgpack.unpackb(dumped), list[bytes], builtin_types=[bytes])
         except ValueError as error:
-            raise StateError(f"this is not a snapshot: {error or 'it is not MessagePack'}") from None
+            raise StateError(f"this is not a snapshot: {str(error) or 'it is not MessagePack'}") from None
         self.load([unseal(stored, Snapshot) for stored in entries])
 
     def save(self, rows: list[int], with_schema: bool = False) -> list[bytes]:
@@ -202,6 +202,7 @@ class Snapshots:
     def checked(self, stored: Iterable[Snapshot]) -> list[Snapshot]:
         """Copies under our schema, in order. Raises StateError, and leaves the table alone."""
         snapshots, alike = list(stored), defaultdict(list)
+        inputs = len(self.schema.inputs)
         self.described |= {each.schema_name: each.schema for each in snapshots if each.schema}
         for i, snapshot in enumerate(snapshots):
             own, size = self._own_model(snapshot), self._table.states.itemsize
@@ -211,44 +212,39 @@ class Snapshots:
                 snapshots[i] = msgspec.structs.replace(snapshot, estimate=estimate)
                 if migration.changes_states:
                     alike[migration, snapshot.key if own else None].append(snapshots[i])
-            if len(snapshot.state) != size or any(
-                len(h.values) != len(self.schema.inputs) for h in snapshot.held
-            ):
+            if len(snapshot.state) != size or any(len(each.values) != inputs for each in snapshot.held):
                 raise StateError("a snapshot is corrupt: its state has the wrong size")
         for (migration, _), group in alike.items():
             migration.apply(group, self._own_model(group[0]) or self._pipeline.model)
         return snapshots
 
     def migration_for(self, snapshot: Snapshot) -> Migration:
-        model, name = self._pipeline.model, snapshot.schema_name
-        outputs = snapshot.estimate[0] if snapshot.estimate else None
-        if (name, outputs) not in self._migrations:
+        case = snapshot.schema_name, snapshot.estimate[0] if snapshot.estimate else None
+        if case not in self._migrations:
             try:
-                if packed := self.described.get(name):
-                    stored = Schema.unpacked(packed)
-                elif snapshot.meaning not in ("", self._meaning):
-                    raise StateError(
-                        f"{OTHER_MEANING}; put back the model, or {' or '.join(self.schema.meaning)}"
-                    )
-                else:
-                    stored = released_schema(
-                        model, self.schema, snapshot.layout, len(snapshot.state), outputs
-                    )
-                self._migrations[name, outputs] = Migration(stored, self.schema, model)
-                self.in_use.setdefault(name, stored.packed())
+                stored = self._schema_of(snapshot, outputs=case[1])
+                self._migrations[case] = Migration(stored, self.schema, self._pipeline.model)
+                self.in_use.setdefault(snapshot.schema_name, stored.packed())
             except StateError as error:
-                self._migrations[name, outputs] = str(error)
-        if isinstance(found := self._migrations[name, outputs], str):
+                self._migrations[case] = str(error)
+        if isinstance(found := self._migrations[case], str):
             raise StateError(found)
         return found
+
+    def _schema_of(self, snapshot: Snapshot, outputs: int | None) -> Schema:
+        if packed := self.described.get(snapshot.schema_name):
+            return Schema.unpacked(packed)
+        if snapshot.meaning not in ("", self._meaning):  # and the checkpoint is lost, or 0.1.0 rewrote it
+            raise StateError(f"{OTHER_MEANING}; put back {' or '.join(['the model', *self.schema.meaning])}")
+        model = self._pipeline.model
+        return released_schema(model, self.schema, snapshot.layout, len(snapshot.state), outputs)
 
     def _own_model(self, snapshot: Snapshot) -> Model | None:
         try:
             own = self._pipeline.variant(snapshot.key, snapshot.parameters)
         except ConfigError as error:
-            raise StateError(
-                f"a key's own parameters no longer fit ({error}); put back the pipeline's"
-            ) from None
+            why = f"a key's own parameters no longer fit ({error})"
+            raise StateError(f"{why}; put back the pipeline's") from None
         if snapshot.meaning and (own or snapshot.file_meaning):
             for name in self.schema.meaning:
                 if snapshot.file_meaning.get(name) != self._file_meaning(snapshot.key).get(name):
