@@ -233,7 +233,7 @@ def test_a_crash_needs_the_old_parameters_and_the_input_to_replay(case):
     with Daemon(case.config) as daemon:
         case.send(200, 300)
         daemon.wait_records(100)
-    case.configure(f"{LAZY}\nparams.obs_var = 2.0")
+    case.configure(f"{LAZY}\nparams.horizon = 2")
     assert "run once with the old settings" in case.refusal()
     case.configure(LAZY)
     case.expire(250)

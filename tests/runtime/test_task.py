@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from driftline import StateError
 from driftline.runtime.state.journal import CHECKPOINT_KEY
 from driftline.runtime.state.snapshot_queue import SnapshotBacklog
-from driftline.runtime.state.snapshots import seal
+from driftline.runtime.state.snapshots import Checkpoint, seal, unseal
 from support.commands import by_key
 from support.tasks import Partition
 
+LAZY = {"snapshot_interval": "1000d"}
 EAGER = {"outlier": {"above": 1, "warmup": 3, "min_duration": 2}}
 
 
@@ -70,7 +71,7 @@ def test_parameters_may_change_only_after_a_clean_stop():
         unsaved().crash(params={"horizon": 2})
     partition = unsaved().commit(flush=1000).crash(params={"horizon": 2})
     assert partition.send(("k0", {"value": 1.0})).estimates[-1]["time"] == 40
-    with pytest.raises(StateError, match="another model or state size"):
+    with pytest.raises(StateError, match="put back"):
         partition.crash(params={"obs_var": 1, "level_var": 1})
 
 
@@ -110,13 +111,24 @@ NONSENSE = st.recursive(
 def test_a_well_sealed_snapshot_with_nonsense_in_it_loads_or_is_refused(data):
     partition = Partition().send(("k", {"value": 1.0}))
     body = msgpack.unpackb(msgpack.unpackb(partition.store[b"key/k"])[2])
-    body[data.draw(st.sampled_from([*body, "parameters", "held", "silent_since"]))] = data.draw(NONSENSE)
+    body[
+        data.draw(st.sampled_from([*body, "parameters", "held", "silent_since", "file_meaning", "schema"]))
+    ] = data.draw(NONSENSE)
     partition.store[b"key/k"] = seal(body)
     try:
         partition.crash()
     except StateError:
         return
     assert len(partition.task.pipeline.table) == 1
+
+
+def test_no_replay_is_longer_than_snapshot_records():
+    partition, replays = Partition(rules={"outlier": {"above": 100}}, **LAZY, snapshot_records=20), []
+    for i in range(100):
+        partition.send((f"k{i % 3}", {"value": i % 7}))
+        checkpoint = unseal(partition.store[CHECKPOINT_KEY], Checkpoint)
+        replays.append(checkpoint.next_offset - checkpoint.replay_from)
+    assert max(replays) == 20
 
 
 def test_snapshots_are_spread_over_the_interval_and_bounded_by_it():
