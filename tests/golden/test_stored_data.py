@@ -164,6 +164,8 @@ def test_the_releases_state_takes_several_changes_at_once():
     task = stopped_under("volatility-0", particles=64, lag=3, stuck_after=50, persistence=0.9)
     assert task.pipeline.table.states["h"].shape[1] == 64
     assert "cannot show which" in task.journal.notices[0]
+    for explained in ({"particles": 64}, {"particles": 64, "persistence": 0.9}):
+        assert "cannot show which" not in str(stopped_under("volatility-0", **explained).journal.notices)
 
 
 def test_the_first_checkpoint_gives_the_releases_snapshots_a_meaning():

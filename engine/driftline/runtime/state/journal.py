@@ -10,7 +10,7 @@ from driftline.declare import Model
 from driftline.errors import StateError
 from driftline.numerics.fingerprint import digest, fingerprint
 from driftline.runtime.processing.pipeline import Pipeline
-from driftline.runtime.state.released import other_meanings
+from driftline.runtime.state.released import former_values
 from driftline.runtime.state.resizing import COUNTS
 from driftline.runtime.state.schema import OTHER_MEANING, values_of
 from driftline.runtime.state.snapshot_queue import SnapshotBacklog
@@ -127,12 +127,13 @@ class Journal:
     def _check_released_settings(self, checkpoint: Checkpoint, stored: dict[str, Any]) -> None:
         """Release 0.1.0 kept only a digest of its settings, so look for the change that explains it."""
         sizes = {name: stored[name] for name in (*COUNTS, "lag") if name in stored}
-        resized = self._model.model_copy(update=sizes)
-        for name, value in other_meanings(self._model):
-            if self._settings_with(resized.model_copy(update={name: value})) == checkpoint.settings:
-                raise StateError(f"{OTHER_MEANING}; put back `{name}`")
-        if self._settings_with(resized) != checkpoint.settings:
-            self.notices.append("settings changed with the upgrade; state from 0.1.0 cannot show which")
+        for name, value in former_values(self._model):
+            former = self._model.model_copy(update=sizes | {name: value})
+            if self._settings_with(former) == checkpoint.settings:
+                if values_of(former, former.state_settings) != self.snapshots.schema.meaning:
+                    raise StateError(f"{OTHER_MEANING}; put back `{name}`")
+                return
+        self.notices.append("settings changed with the upgrade; state from 0.1.0 cannot show which")
 
     def adopt(self, snapshots: list[bytes]) -> None:
         """Take keys from another pipeline, whose offsets mean nothing here."""

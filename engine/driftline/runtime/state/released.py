@@ -56,16 +56,15 @@ def released_schema(model: Model, now: Schema, name: str, size: int, outputs: in
     return Schema(model.name, 1, layout.descr, now.inputs, names, meaning, settings | found)
 
 
-def other_meanings(model: Model) -> Iterator[tuple[str, Any]]:
-    """Likely former values of each state setting, to try against a checkpoint's digest of the settings."""
+def former_values(model: Model) -> Iterator[tuple[str, Any]]:
+    """Likely former values of each setting, to try against a checkpoint's digest of the settings."""
     for name, field in type(model).model_fields.items():
-        if name in model.state_settings:
-            value = getattr(model, name)
-            others: list[Any] = [each for each in get_args(field.annotation) if isinstance(each, str)]
-            others += [field.default, not value, *STEPS * (name == "step")]
-            if isinstance(value, list):
-                others += [value[::-1], *map(list, itertools.islice(itertools.permutations(value), 720))]
-            yield from ((name, other) for other in others if other != value)
+        value = getattr(model, name)
+        others: list[Any] = [each for each in get_args(field.annotation) if isinstance(each, str)]
+        others += [field.default, not value, *STEPS * (name == "step")]
+        if isinstance(value, list) and name in model.state_settings:
+            others += [value[::-1], *map(list, itertools.islice(itertools.permutations(value), 720))]
+        yield from ((name, other) for other in others)
 
 
 def _solve(model: Model, template: dict[str, Any], name: str, size: int) -> tuple[dict[str, int], np.dtype]:
