@@ -130,13 +130,14 @@ RESIZABLE = [
 ]
 
 
+@pytest.mark.parametrize("factor", [0.5, 2])
 @pytest.mark.parametrize(("label", "setting"), RESIZABLE)
-def test_the_releases_state_is_resampled_and_back(label, setting):
-    """Twice as many and back again, so that the example's own kernel can carry on."""
+def test_the_releases_state_is_resampled_and_back(label, setting, factor):
+    """Back again, so that the example's own kernel can carry on."""
     golden = PARTITIONS[label]
     model = model_class(golden["model"]).parse(golden["parameters"])
-    larger = stopped_under(label, **{setting: 2 * getattr(model, setting)})
-    task = restored(model, larger.journal.changes(sys.maxsize))
+    resized = stopped_under(label, **{setting: int(factor * getattr(model, setting))})
+    task = restored(model, resized.journal.changes(sys.maxsize))
     estimate = task.process(records_of(golden["input"][:1], 150)).estimates.values[0]
     expected = stopped_under(label).process(records_of(golden["input"][:1], 150)).estimates.values[0]
     assert not forgotten(msgpack.unpackb(expected), msgpack.unpackb(estimate))

@@ -305,14 +305,14 @@ def test_each_cloud_is_resampled_by_its_own_weights_along_the_particles_axis(cou
 
 
 @pytest.mark.parametrize(
-    ("size", "kept", "weights"), [(8, range(5), [8, 0.1, 0.1, 4, 4]), (4, [0, 3, 4], [2, 1, 1])]
+    ("size", "kept", "weights"), [(8, range(5), [8, 0.3, 0.1, 4, 4]), (4, [0, 1, 3, 4], [8, 0.4, 4, 4])]
 )
 def test_paths_are_kept_if_they_fit_and_otherwise_resampled(size, kept, weights):
     old, new = (
         np.zeros((), layout_of({"count": "i8", "log_weights": ("f8", (n,)), "paths": ("i8", (n,))}))
         for n in (6, size)
     )
-    old["count"], old["log_weights"], old["paths"] = 5, np.log([8, 0.1, 0.1, 4, 4, 99]), range(6)
+    old["count"], old["log_weights"], old["paths"] = 5, np.log([8, 0.3, 0.1, 4, 4, 99]), range(6)
     resample(old, new)
     assert new["paths"][: new["count"]].tolist() == list(kept)
     found = np.exp(new["log_weights"][: new["count"]])

@@ -1,4 +1,4 @@
-"""Systematic resampling of a stored state to another number of particles or paths.
+"""Resampling a stored state to another number of particles or paths.
 
 The two layouts differ in nothing but that number, so any axis whose length differs runs over it.
 """
@@ -49,10 +49,12 @@ def _gather(old: Array, new: Array, ancestors: Array | None) -> None:
 
 
 def _resample_mixture(old: Array, new: Array) -> None:
-    """Paths that all fit are kept as they are. Otherwise each survivor is weighted by its copies."""
+    """If the paths do not all fit, keep each with probability min(1, w/bar) (Fearnhead and Clifford 2003)."""
     kept, log_weights = np.arange(int(old["count"])), old["log_weights"][: old["count"]]
-    if len(kept) > len(new["paths"]):
-        kept, copies = np.unique(_systematic(log_weights, len(new["paths"])), return_counts=True)
-        log_weights = np.log(copies / copies.max())
+    if len(kept) > (size := len(new["paths"])):
+        # The bar at which those probabilities add up to `size`.
+        log_bar = (np.logaddexp.accumulate(np.sort(log_weights))[-size:] - np.log(np.arange(size) + 1)).min()
+        kept = _systematic(np.minimum(log_weights, log_bar), size)
+        log_weights = np.maximum(log_weights[kept], log_bar)
     new["count"] = len(kept)
     new["paths"][: len(kept)], new["log_weights"][: len(kept)] = old["paths"][kept], log_weights
