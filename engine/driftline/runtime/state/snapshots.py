@@ -2,7 +2,7 @@
 
 Both are the msgpack array [format version, CRC-32 of the body, body], where the body is a msgpack
 map in a binary. A reader gives defaults to fields that an older writer left out, and ignores those
-that a newer one added. msgspec does this per-key work, being several times faster than msgpack.
+that a newer one added. msgspec does this per-key work, at twice the speed of msgpack.
 
 A snapshot only names its `Schema`. The checkpoint holds those in use; outside a store, a snapshot
 carries its own.
@@ -36,7 +36,7 @@ Count32 = Annotated[int, msgspec.Meta(ge=0, le=2**31 - 1)]
 Body = TypeVar("Body", bound=msgspec.Struct)
 
 
-class Snapshot(msgspec.Struct, omit_defaults=True):
+class Snapshot(msgspec.Struct, omit_defaults=True, gc=False):
     key: str
     layout: str  # see `layout_name`
     offset: Long  # of the last record that this covers
@@ -121,7 +121,8 @@ class Snapshots:
 
     def save(self, rows: list[int], with_schema: bool = False) -> list[bytes]:
         table, stored = self._table, []
-        states = self._state_bytes()
+        states, types = self._state_bytes(), list(enumerate(self._types))
+        schema = self.in_use[self._name] if with_schema else b""
         columns = (table.heads[rows].tolist(), table.marks[rows].tolist(), table.latches[rows].tolist())
         for row, estimate, head, mark, latches in zip(rows, self._estimates(rows), *columns, strict=True):
             offset, seen_at, silent_since = mark
@@ -135,7 +136,7 @@ class Snapshots:
                 time=time,
                 started=started,
                 state=states[row].tobytes(),
-                latches={name: latch for name, latch in zip(self._types, latches, strict=True) if any(latch)},
+                latches={name: latches[i] for i, name in types if any(latches[i])},
                 parameters=table.parameters.get(row, {}),
                 held=table.held.get(row, []),
                 seen_at=seen_at,
@@ -143,7 +144,7 @@ class Snapshots:
                 estimate=estimate,
                 meaning=self._meaning,
                 file_meaning=self._file_meaning(table.keys[row]) if has_own else {},
-                schema=self.in_use[self._name] if with_schema else b"",
+                schema=schema,
             )
             stored.append(seal(snapshot))
         return stored
