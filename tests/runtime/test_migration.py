@@ -334,3 +334,12 @@ def test_the_store_and_its_export_follow_a_change_of_paths(tmp_path):
     driftline("state", "import", tmp_path / "c.toml", tmp_path / "keys.jsonl")
     mixture = json.loads(driftline("state", "show", tmp_path / "c.toml", "k").stdout)["state"]["mixtures"][0]
     assert 1 <= mixture["count"] <= 6 and len(mixture["paths"]) == 9
+
+
+def test_a_command_changes_what_a_running_keys_state_means_only_with_a_reset():
+    task = restored(First(), stopped(First(), a=[1, 2]))
+    command = {"driftline": "set", "params": {"unit": "ft"}}
+    (letter,) = task.process(records_of([msgpack.packb(command)], 2, b"a")).dead_letters
+    assert "params.unit: would change" in letter.problem.detail
+    assert send(task, b"a", command | {"driftline": "reset"}, 5)[0]["total"] == 5
+    assert send(task, b"new", command, 7)[0]["total"] == 7

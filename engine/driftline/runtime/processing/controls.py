@@ -24,7 +24,14 @@ def checked_control(pipeline: Pipeline, key: str, message: dict[str, Any], key_f
     )
     if control.driftline == "set" and control.params is None:
         raise ConfigError("params: is required")
-    pipeline.variant(key, control.params or {})
+    after, table = pipeline.variant(key, control.params or {}) or pipeline.model, pipeline.table
+    if control.driftline == "set" and key in table.rows and table.heads["started"][table.rows[key]]:
+        before = pipeline.variant(key, table.parameters.get(table.rows[key], {})) or pipeline.model
+        for name in after.state_settings:
+            if getattr(before, name) != getattr(after, name):
+                raise ConfigError(
+                    f"params.{name}: would change what this key's state means; send it with `reset`"
+                )
     return control
 
 
