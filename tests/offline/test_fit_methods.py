@@ -114,6 +114,11 @@ def test_the_surface_search_sees_past_small_steps_in_a_likelihood():
         ripple = 2 * np.sign(np.sin(97 * points[:, 0] + 61 * points[:, 1]))
         return ripple - 50 * np.sum((points - [1.0, -0.5]) ** 2, axis=1)
 
-    peak = surface.maximise(stepped, np.zeros(2), None, np.random.default_rng(0), lambda *_: None)
-    assert peak.converged and peak.point == pytest.approx([1.0, -0.5], abs=0.1)
-    assert np.diag(peak.information) == pytest.approx([100, 100], rel=0.3)
+    peaks = [
+        surface.maximise(stepped, np.zeros(2), None, np.random.default_rng(seed), quiet) for seed in range(40)
+    ]
+    assert all(peak.converged and peak.point == pytest.approx([1.0, -0.5], abs=0.1) for peak in peaks)
+    # Steps of ±2 on a fall of 6, over some 40 points at the centre and 60 around it, leave a standard
+    # error of 10% in a curvature, which 80 values measure to 0.8%. Centre points on one step give 17%.
+    errors = np.array([np.diag(peak.information) for peak in peaks]) / 100 - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.135

@@ -22,6 +22,7 @@ STRIDES = np.array([0.25, 0.5, 1, 2, 4, 8])
 LONGEST_MOVE = 1.0  # a bolder one can strand the search on a plateau
 LEAPS = np.array([-12, -7, -3, 3, 7, 12])
 REPEATS = 8
+CENTRE_SCATTER = 0.25  # as a share of the design's axes
 ROUGH_REACH = 0.1
 ROUGH_MARGIN = 2  # steps do not average out as noise does, so the ellipsoid must span many
 
@@ -42,15 +43,19 @@ def maximise(
     variance = math.nan
     for number in range(rounds or ROUNDS):
         progress("Searching", 1 - (1 - calm / CALM_ROUNDS) * 0.85**number)
-        here = objective(np.tile(point, (REPEATS, 1)))
+        centre = np.tile(point, (REPEATS, 1))
+        here = objective(centre)
         latest = float(np.var(here[np.isfinite(here)], ddof=1)) if np.isfinite(here).sum() > 1 else 1.0
         if np.isfinite(here[0]) and (here == here[0]).all():
             latest = ROUGH_MARGIN**2 * _roughness(objective, point)
+            # Exact repeats would share one step's error, which the regression would take for curvature.
+            centre += CENTRE_SCATTER * rng.standard_normal(centre.shape) @ axes.T
+            here = objective(centre)
         variance = (variance + latest) / 2 if calm else latest
         noise = math.sqrt(variance)
         wanted = max(1.5 * noise, 0.3)  # curvature
         design = point + _sphere(size, rng) @ axes.T
-        points = np.vstack([points, np.tile(point, (REPEATS, 1)), design])
+        points = np.vstack([points, centre, design])
         values = np.concatenate([values, here, objective(design)])
         if (fitted := _regress(points, values, point, axes)) is None:
             axes, calm = axes / 2, 0
