@@ -3,6 +3,7 @@ import signal
 import uuid
 from pathlib import Path
 
+import hypothesis
 import numpy as np
 import pytest
 from hypothesis import settings
@@ -11,6 +12,7 @@ from driftline.models import model_names
 from driftline.numerics.random import stream_of
 from driftline.runtime.state import table
 from driftline_connectors.kafka.broker import Broker, missing_tools
+from support import commands
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -21,14 +23,21 @@ os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSeri
 
 
 def reseed(shift):
-    """Give every seeded simulation and every key's particles other random numbers."""
-    seeded = np.random.default_rng
-    np.random.default_rng = lambda seed=None: seeded([shift, seed] if isinstance(seed, int) else seed)
-    table.stream_of = lambda key, seed: stream_of(key, seed + 1_000_003 * shift)
+    """Give every seeded generator and every key's particles other random numbers, in this process only."""
+    seeded, patch = np.random.default_rng, pytest.MonkeyPatch()  # which refuses a name that has moved
+
+    def shifted(seed=None):
+        is_number = isinstance(seed, int | np.integer | list | tuple)
+        return seeded([shift, *np.ravel(seed).tolist()] if is_number else seed)
+
+    patch.setattr(np.random, "default_rng", shifted)
+    patch.setattr(table, "stream_of", lambda key, seed: stream_of(key, seed + 1_000_003 * shift))
+    patch.setattr(commands, "driftline", lambda *_, **__: pytest.skip("a subprocess is not reseeded"))
 
 
-if shift := int(os.environ.get("DRIFTLINE_TEST_SEED", 0)):
-    reseed(shift)
+# On import, since some test modules simulate their data as they are collected.
+if SEED_SHIFT := int(os.environ.get("DRIFTLINE_TEST_SEED") or 0):
+    reseed(SEED_SHIFT)
 
 
 @pytest.fixture(scope="session")
@@ -59,6 +68,8 @@ def pytest_collection_modifyitems(items):
     # tests, so that its kernels are compiled only once.
     names = model_names()
     for item in items:
+        if SEED_SHIFT and hypothesis.is_hypothesis_test(test := getattr(item, "function", None)):
+            hypothesis.seed(SEED_SHIFT)(test)
         if "broker" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("kafka"))
         elif model := max((name for name in names if name in item.nodeid), key=len, default=None):
