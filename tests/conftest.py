@@ -28,7 +28,7 @@ def reseed(shift):
 
     def shifted(seed=None):
         is_number = isinstance(seed, int | np.integer | list | tuple)
-        return seeded([shift, *np.ravel(seed).tolist()] if is_number else seed)
+        return seeded([shift, seed] if is_number else seed)
 
     patch.setattr(np.random, "default_rng", shifted)
     patch.setattr(table, "stream_of", lambda key, seed: stream_of(key, seed + 1_000_003 * shift))

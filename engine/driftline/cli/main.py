@@ -21,6 +21,7 @@ from driftline.cli import (
     simulate,
     smooth,
     state,
+    test,
 )
 from driftline.errors import ConfigError, DriftlineError
 
@@ -37,6 +38,7 @@ app.command()(compare.compare)
 app.command()(models.models)
 app.command()(schema.schema)
 app.command()(simulate.simulate)
+app.command()(test.test)
 app.add_typer(state.app, name="state")
 app.command()(kafka.produce)
 app.command()(kafka.tail)

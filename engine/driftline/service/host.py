@@ -16,7 +16,7 @@ from driftline.runtime.processing.outputs import Outputs
 from driftline.runtime.processing.pipeline import Results
 from driftline.runtime.processing.task import Task
 from driftline.runtime.state.table import StateTable
-from driftline.service.metrics import Metrics
+from driftline.service.metrics import Metrics, surprises
 from driftline.service.rate import Rate
 from driftline.service.recent_estimates import Trails
 
@@ -131,8 +131,7 @@ class PipelineHost:
         metrics.resets.labels(self.name).inc(results.resets)
         metrics.repeats.labels(self.name).inc(results.repeats)
         columns = dict(zip(model.output_columns, results.estimates.values.T, strict=True))
-        if "surprise" in columns:
-            metrics.surprise.observe(self.name, columns["surprise"])
+        metrics.surprise.observe(self.name, surprises(columns))
         if "ess" in columns and (particles := getattr(model, "particles", None)):
             metrics.ess.observe(self.name, columns["ess"] / particles)
 

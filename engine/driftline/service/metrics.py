@@ -1,5 +1,8 @@
 """Prometheus metrics. Keys and readings may be personal, so no label ever holds one."""
 
+from collections.abc import Mapping
+
+import numpy as np
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -9,10 +12,17 @@ from prometheus_client import (
     disable_created_metrics,
 )
 
+from driftline.numerics.jit import Array
 from driftline.service.histogram import Tally
 
-SURPRISE = "`surprise` of each reading. Calibrated predictions put 50%, 90% and 99% in the first buckets."
+SURPRISE = "|`residual`|, or else `surprise`. Calibrated forecasts put 50%, 90% and 99% in the first buckets."
+SURPRISE_BOUNDS = (0.674, 1.645, 2.576, 4)
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+def surprises(outputs: Mapping[str, Array]) -> Array:
+    """`residual` is standard normal in any calibrated model; `surprise` may be the largest of several."""
+    return np.abs(outputs.get("residual", outputs.get("surprise", np.zeros(0))))
 
 
 class Metrics:
@@ -24,7 +34,9 @@ class Metrics:
         self.records_out = self._counter("records_out", "Estimates committed.")
         self.rejected = self._counter("records_rejected", "Records sent to dead letters.", "reason")
         self.alerts = self._counter("alerts", "Alerts committed.", "type", "state")
-        self.resets = self._counter("filter_resets", "Keys that started again after a breakdown.")
+        self.resets = self._counter(
+            "filter_resets", "Keys that started again after a breakdown or a run of outliers."
+        )
         self.repeats = self._counter("records_same_time", "Accepted with the same time as their key's last.")
         self.expired = self._counter("keys_expired", "Keys forgotten for being idle.")
         self.interruptions = self._counter(
@@ -39,7 +51,7 @@ class Metrics:
         self.latency = self._tally(
             "end_to_end_seconds", "From a record's Kafka timestamp to its commit.", SECONDS
         )
-        self.surprise = self._tally("filter_surprise", SURPRISE, (0.674, 1.645, 2.576, 4))
+        self.surprise = self._tally("filter_surprise", SURPRISE, SURPRISE_BOUNDS)
         self.ess = self._tally(
             "filter_ess_ratio", "Effective sample size over particles.", (0.01, 0.1, 0.25, 0.5)
         )
