@@ -1,9 +1,9 @@
 import numpy as np
-import pytest
 from scipy import optimize, stats
 
 from driftline import Filter
 from driftline.models import create_model
+from support.sampling import as_keys, assert_mean, repeated
 
 TRUTH = {"long_run_volatility": 0.02, "persistence": 0.9, "vol_of_vol": 0.2, "rho": -0.6, "drift": 0.001}
 TRUTH |= {"jump_rate": 0.05, "jump_mean": -2.0, "jump_sd": 3.0, "variance_jump": 1.0}
@@ -15,7 +15,7 @@ def simulated_returns(steps, seed=0, **changes):
 
 
 def grid_filter(returns):
-    """On cells of V/θ, by conditioning the joint normal of return and move: loglik, p_jump, volatility."""
+    """On cells of V/θ, by conditioning the joint normal of return and move."""
     edges = np.arange(0.0, 14, 0.02) + 0.01
     v, rows = edges - 0.01, []
     v[0] = 0.01  # the floor
@@ -34,22 +34,23 @@ def grid_filter(returns):
             moved = np.diff(stats.norm.cdf(edges[:, None], mean, sd), axis=0, prepend=0) @ joint[-1]
             following += np.convolve(moved, lift)[: len(v)] if jump else moved
         mass, predicted = np.sum(joint), following / following.sum()
-        rows.append((np.log(mass / 0.02), joint[1].sum() / mass, 0.02 * np.sum(joint * np.sqrt(v)) / mass))
-    return np.array(rows).T
+        posterior = np.sum(joint, axis=0) / mass
+        root = posterior @ np.sqrt(v)
+        sds = 0.02 * np.sqrt([posterior @ v - root**2, predicted @ v + 0.05 * (9 + 0.95 * 4)])
+        rows.append((np.log(mass / 0.02), joint[1].sum() / mass, 0.02 * root, *sds))
+    names = ("loglik", "p_jump", "volatility", "volatility_sd", "forecast_volatility")
+    return dict(zip(names, np.array(rows).T, strict=True))
 
 
 def test_likelihood_jumps_and_volatility_match_a_dense_grid():
-    returns, runs = simulated_returns(60, seed=1), 100
-    loglik, p_jump, volatility = grid_filter(returns)
-    assert p_jump.max() > 0.9
-    table = {"key": np.repeat(np.arange(runs), 60), "log_return": np.tile(returns, runs)}
-    result = Filter("jump_volatility", **TRUTH, learning="none").run(table)
-    for name, expected, within in (
-        ("loglik", loglik, 0.01),
-        ("p_jump", p_jump, 0.005),
-        ("volatility", volatility, 1e-4),
-    ):
-        np.testing.assert_allclose(result[name].reshape(runs, 60).mean(axis=0), expected, atol=within)
+    returns = simulated_returns(60, jump_rate=0)
+    returns[30] = -0.15
+    exact = grid_filter(returns)
+    assert exact["p_jump"][30] > 0.9
+    ours = repeated(create_model("jump_volatility", TRUTH | {"learning": "none"}), 100, log_return=returns)
+    for name, expected in exact.items():
+        # The oracle's cells are 2% of the long-run variance wide.
+        assert_mean(ours[name], expected, {"loglik": 0.005, "p_jump": 0.0025}.get(name, 1e-4), name)
 
 
 def test_a_constant_variance_gives_the_exact_mixture():
@@ -71,16 +72,21 @@ def test_a_constant_variance_gives_the_exact_mixture():
 
 
 def test_the_parameters_are_learned():
-    table = {"log_return": simulated_returns(12_000)}
-    result = Filter("jump_volatility").run(table)
-    known = Filter("jump_volatility", **TRUTH, learning="none").run(table)
-    assert (known["loglik"] - result["loglik"])[4000:].mean() < 0.01
-    for name in ("jump_rate", "jump_mean", "rho"):
-        assert result[name][4000:].mean() == pytest.approx(TRUTH[name], rel=0.4), name
+    returns = [simulated_returns(12_000, seed) for seed in range(6)]
+    ours, known = (
+        as_keys(create_model("jump_volatility", settings), log_return=returns)
+        for settings in ({}, TRUTH | {"learning": "none"})
+    )
+    assert (known["loglik"] - ours["loglik"])[:, 4000:].mean() < 0.01
+    for name, truth in TRUTH.items():
+        # A series' average errs by up to 0.8 of the published deviation, so the mean of six by a third.
+        sd = ours[f"{name}_sd"][:, 4000:].mean()
+        assert abs(ours[name][:, 4000:].mean() - truth) < 1.5 * sd, name
+        assert sd < {"drift": 0.001, "persistence": 0.05}.get(name, 0.5 * abs(truth)), name
 
 
 def test_a_planted_jump_raises_one_alert():
-    returns = simulated_returns(400, jump_rate=0)
+    returns = simulated_returns(400, jump_rate=0, vol_of_vol=0).clip(-0.05, 0.05)
     returns[300] = -0.25
     alerts = Filter("jump_volatility").run({"log_return": returns}).alerts
     assert [a["time"] for a in alerts if (a["type"], a["state"]) == ("jump", "raised")] == [300]

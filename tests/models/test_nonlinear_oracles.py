@@ -11,10 +11,11 @@ from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 from driftline import Filter
 from driftline.models.custom.nonlinear import LOGISTIC, PENDULUM, Nonlinear
+from support.sampling import assert_mean, assert_unbiased, repeated
 
 PARTICLE_FILTERS = ("bootstrap", "particle_ekf", "particle_ukf", "implicit")
 SIZES = {"particles": 256, "nodes": 64}
-KEYS = 60
+KEYS = 200
 
 PLANE = Nonlinear(
     functions={
@@ -70,16 +71,7 @@ def plane_case(q, r):
 
 
 def over_keys(model, table):
-    """Each output as (keys, steps): the same readings under other random numbers."""
-    steps = len(table["value_1"])
-    many = {name: np.tile(column, KEYS) for name, column in table.items()}
-    result = Filter(model).run(many | {"key": np.arange(KEYS).repeat(steps).astype(str)})
-    return {name: result[name].reshape(KEYS, steps) for name in model.output_columns}
-
-
-def assert_unbiased(logliks, expected):
-    ratios = np.exp(np.nansum(logliks, axis=1) - expected)
-    assert abs(ratios.mean() - 1) < 3.5 * stats.sem(ratios) < 0.25
+    return repeated(model, KEYS, **table)
 
 
 @pytest.mark.parametrize("method", ["ekf", "ukf"])
@@ -107,7 +99,7 @@ def test_particle_filters_agree_with_the_kalman_filter(method, q):
         ("state_2_sd", np.sqrt(oracle.filtered_state_cov[1, 1])),
         ("expected_1", oracle.forecasts[0]),
     ):
-        np.testing.assert_allclose(result[name].mean(axis=0), theirs[seen], atol=0.1)
+        assert_mean(result[name], theirs[seen], 0.05, name)  # a ratio estimator is biased by about sd/ESS
 
 
 def test_proposals_keep_particles_alive_under_precise_readings():
@@ -154,9 +146,10 @@ def test_gaussian_filters_follow_the_textbook_on_a_pendulum(method, transform):
         spread = spread + 0.01 * np.eye(2)
         gain = cross @ np.linalg.inv(spread)
         mean, cov = mean + gain @ (y - expected), cov - gain @ spread @ gain.T
-        ours = [result[name][t] for name in ("loglik", "state_2", "state_1_sd", "residual")]
+        ours = [result[name][t] for name in ("loglik", "state_2", "state_1_sd", "residual", "surprise")]
         loglik, residual = stats.multivariate_normal.logpdf(y, expected, spread), (y - expected)[0]
         theirs = [loglik, mean[1], cov[0, 0] ** 0.5, residual / spread[0, 0] ** 0.5]
+        theirs.append(np.max(np.abs(y - expected) / np.sqrt(np.diag(spread))))
         assert ours == pytest.approx(theirs, abs=1e-6)
 
 
@@ -241,7 +234,7 @@ def test_particle_filters_agree_with_quadrature_under_a_users_density(method):
     loglik, means = by_quadrature(table["value_1"], lambda y, x: stats.poisson.pmf(y, np.exp(x)))
     result = over_keys(changed(COUNTS, filter=method), table)
     assert_unbiased(result["loglik"], loglik)
-    np.testing.assert_allclose(result["state_1"].mean(axis=0), means, atol=0.03)
+    assert_mean(result["state_1"], means, 0.01)
 
 
 @pytest.mark.parametrize("method", PARTICLE_FILTERS)

@@ -9,6 +9,7 @@ from driftline import Filter
 from driftline.errors import ConfigError
 from driftline.models import create_model
 from driftline.models.volatility.switching_volatility import SwitchingVolatility
+from support.sampling import as_keys, assert_mean, assert_unbiased, repeated
 
 NAME = "switching_volatility"
 TRUTH = {
@@ -39,11 +40,12 @@ def simulated_returns(steps, seed=0, **changes):
     return simulation.readings["log_return"]
 
 
-def repeated(model, returns, runs, **columns):
-    """Each output as (runs, steps)."""
-    table = {name: np.tile(column, runs) for name, column in ({"log_return": returns} | columns).items()}
-    result = Filter(model).run(table | {"key": np.arange(runs).repeat(len(returns))})
-    return {name: column.reshape(runs, -1) for name, column in result.estimates.items()}
+def streams(count, steps, **changes):
+    return np.array([simulated_returns(steps, seed, **changes) for seed in range(count)])
+
+
+def filtered(returns, **settings):
+    return as_keys(create_model(NAME, settings), log_return=returns)
 
 
 def tabulated(law):
@@ -73,8 +75,11 @@ def grid_filter(returns, law, regimes):
         posterior = joint / joint.sum()
         predicted = predict(posterior)
         quantile = -optimize.brentq(lambda x, p=predicted: p.sum(axis=0) @ sf(x / scale) - 0.01, 0, 9)
-        rows.append((np.log(joint.sum()), (posterior @ scale).sum(), posterior[1].sum(), quantile, residual))
-    return pd.DataFrame(rows, columns=["loglik", "volatility", "p_turbulent", "forecast_q01", "residual"])
+        mean = posterior.sum(axis=0) @ scale
+        sds = np.sqrt([posterior.sum(axis=0) @ (scale - mean) ** 2, predicted.sum(axis=0) @ scale**2])
+        rows.append((np.log(joint.sum()), mean, *sds, posterior[1].sum(), quantile, residual))
+    names = ["loglik", "volatility", "volatility_sd", "forecast_volatility", "p_turbulent", "forecast_q01"]
+    return pd.DataFrame(rows, columns=[*names, "residual"])
 
 
 @pytest.mark.parametrize(
@@ -91,21 +96,20 @@ def grid_filter(returns, law, regimes):
 )
 def test_each_filter_matches_a_dense_grid(tails, settings):
     settings = settings | {"tails": tails, "tail_index": INDEX[tails]}
-    returns = simulated_returns(100, 3, **settings)
-    returns[[40, 41]], returns[60] = np.nan, 0
     model = Certain(**TRUTH, **settings)
-    exact, ours = grid_filter(returns, LAWS[tails], model.regimes), repeated(model, returns, 100)
+    returns = simulated_returns(100, **settings | {"regimes": 1}).clip(-0.1, 0.1)
+    if model.regimes == 2:
+        returns[15:35] = 0.07 + 0.1 * np.cos(np.arange(20)) ** 2  # a turbulent spell, whatever the draws
+    returns[[40, 41]], returns[60] = np.nan, 0
+    exact, ours = grid_filter(returns, LAWS[tails], model.regimes), repeated(model, 100, log_return=returns)
     assert model.regimes == 1 or exact.p_turbulent.min() < 0.1 < 0.9 < exact.p_turbulent.max()
-    ratios = np.exp(np.nansum(ours["loglik"], axis=1) - exact.loglik.sum())  # unbiased for 1
-    assert stats.sem(ratios) < 0.07
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
-    for name, tolerance in {
-        "volatility": {"rtol": 0.04},
-        "p_turbulent": {"atol": 0.04},
-        "forecast_q01": {"rtol": 0.04},
-        "residual": {"atol": 0.05},
-    }.items():
-        np.testing.assert_allclose(ours[name].mean(axis=0)[1:], exact[name][1:], **tolerance, err_msg=name)
+    # The densities of heavy tails come from tables, which are off by up to 0.0003 a step.
+    assert_unbiased(ours["loglik"], exact.loglik.sum(), bias=0 if tails == "normal" else 0.03)
+    # Ratio estimators are biased by about 1/ESS, and the forecasts take h as normal in each regime.
+    biases = {"volatility": 0.02, "volatility_sd": 0.04, "forecast_volatility": 0.02, "forecast_q01": 0.04}
+    biases = {name: share * exact[name].abs()[1:] for name, share in biases.items()}
+    for name, bias in (biases | {"p_turbulent": 0.02, "residual": 0.04}).items():
+        assert_mean(ours[name][:, 1:], exact[name].to_numpy()[1:], np.asarray(bias), name)
 
 
 def test_the_model_of_rios_and_lopes_gives_values_found_by_quadrature():
@@ -116,63 +120,80 @@ def test_the_model_of_rios_and_lopes_gives_values_found_by_quadrature():
     levels = {"long_run_volatility": np.exp(-2.5), "regime_ratio": np.exp(1.5)}
     chain = {"stay_calm": 0.99, "stay_turbulent": 0.985}
     model = FromStandardNormal(learning="none", persistence=0.5, vol_of_vol=1, **levels, **chain)
-    ours = repeated(model, [0.1, -0.3, 0.05, 0.6, -0.02], 200)
-    assert ours["loglik"].sum(axis=1).mean() == pytest.approx(-2.465122, abs=0.01)
-    assert ours["p_turbulent"][:, -1].mean() == pytest.approx(0.722225, abs=0.005)
+    ours = repeated(model, 200, log_return=[0.1, -0.3, 0.05, 0.6, -0.02])
+    assert_unbiased(ours["loglik"], -2.465122)
+    assert_mean(ours["p_turbulent"][:, -1], 0.722225, 0.001)
 
 
-def test_elapsed_time_is_close_to_missing_steps():
+def test_a_gap_moves_the_chain_as_missing_steps_do_and_is_spent_in_its_last_regime():
     returns, kept = simulated_returns(60), [*range(30), 58]
     returns[30:] = np.nan
-    counted = repeated(create_model(NAME, TRUTH | {"learning": "none"}), returns, 20)
-    timed = repeated(
-        create_model(NAME, TRUTH | {"learning": "none", "step": "1s"}), returns[kept], 20, time=kept
+    fixed = TRUTH | {"learning": "none"}
+    counted = repeated(create_model(NAME, fixed), 50, log_return=returns)
+    timed = repeated(create_model(NAME, fixed | {"step": "1s"}), 50, log_return=returns[kept], time=kept)
+    turbulent = timed["p_turbulent"][:, -1]
+    assert_mean(turbulent - counted["p_turbulent"][:, 58], 0)
+    # After 29 steps h keeps 0.15% of its start, and has its stationary variance of 0.25.
+    assert_mean(timed["volatility"][:, -1] / (0.02 + 0.06 * turbulent), np.exp(0.25 / 8), 0.003)
+
+
+@pytest.fixture(scope="module")
+def long_streams():
+    """Returns, and the late log score of each stream under the true parameters."""
+    returns = streams(10, 12_000)
+    known, default = (
+        filtered(returns, **settings, learning="none")["loglik"][:, 6000:].mean(axis=1)
+        for settings in (TRUTH, {"long_run_volatility": 0.02})
     )
-    assert timed["p_turbulent"][:, -1].mean() == pytest.approx(counted["p_turbulent"][:, 58].mean(), abs=0.01)
-    assert timed["volatility"][:, -1].mean() == pytest.approx(counted["volatility"][:, 58].mean(), rel=0.06)
+    assert np.mean(known - default) > 0.018  # 0.023 ± 0.001: there is something to learn
+    return returns, known
 
 
 @pytest.mark.parametrize("learner", LEARNERS.values(), ids=LEARNERS)
-def test_learners_move_from_the_defaults_to_the_truth(learner):
-    returns = simulated_returns(12_000)
-    result = Filter(NAME, **learner).run({"log_return": returns})
-    known, default = (
-        Filter(NAME, **settings, learning="none").run({"log_return": returns})["loglik"][6000:].mean()
-        for settings in (TRUTH, {"long_run_volatility": 0.02})
-    )
-    assert known - result["loglik"][6000:].mean() < 0.012 < 0.018 < known - default
-    for name in ("long_run_volatility", "regime_ratio"):
-        assert result[name][6000:].mean() == pytest.approx(TRUTH[name], rel=0.2), name
-    errors = [abs(result[name] - TRUTH[name])[6000:] / result[f"{name}_sd"][6000:] for name in TRUTH]
-    assert 0.3 < np.median(errors) < 1.5  # 0.67 if the spreads are right
+def test_learners_move_from_the_defaults_to_the_truth(learner, long_streams):
+    returns, known = long_streams
+    ours = {name: column[:, 6000:] for name, column in filtered(returns, **learner).items()}
+    assert np.mean(known - ours["loglik"].mean(axis=1)) < 0.012  # at worst 0.006 ± 0.0015
+    # In up to a quarter of streams a learner settles on a mode that merges the regimes. Fewer than three
+    # of ten then find the true one, once in 2,000 times.
+    misses = [ours[name].mean(axis=1) / TRUTH[name] - 1 for name in ("long_run_volatility", "regime_ratio")]
+    found = (np.abs(misses) < 0.2).all(axis=0)
+    assert found.sum() >= 3
+    errors = [abs(ours[name] - TRUTH[name])[found] / ours[f"{name}_sd"][found] for name in TRUTH]
+    # 0.67 if the spreads are right. One stream's median varies by 0.4.
+    assert 0.3 < np.median(errors) < 1.1 + 4 * 0.4 / np.sqrt(found.sum())
 
 
-@pytest.mark.parametrize(("tails", "tolerance"), [("student", 1.2), ("stable", 0.1)])
+@pytest.mark.parametrize(("tails", "tolerance"), [("student", 1.2), ("stable", 0.07)])
 def test_liu_west_learns_the_tail_index(tails, tolerance):
-    returns = simulated_returns(4000, tails=tails, tail_index=INDEX[tails])
-    result = Filter(NAME, tails=tails).run({"log_return": returns})
-    assert result["tail_index"][2000:].mean() == pytest.approx(INDEX[tails], abs=tolerance)
+    """One stream errs by 0.55 or 0.03, so the tolerances are five standard errors of the mean of six."""
+    learned = filtered(streams(6, 4000, tails=tails, tail_index=INDEX[tails]), tails=tails)["tail_index"]
+    assert learned[:, 2000:].mean() == pytest.approx(INDEX[tails], abs=tolerance)
 
 
 @pytest.mark.parametrize("learner", LEARNERS.values(), ids=LEARNERS)
 def test_scale_and_trouble_do_no_lasting_harm(learner):
-    clean = simulated_returns(2500)
+    clean = streams(4, 2500)
     damaged = {name: clean.copy() for name in ("zeros", "wild", "wild at first", "rises", "falls")}
-    damaged["zeros"][500:1000] = 0
-    damaged["wild"][999] = damaged["wild at first"][1] = 2e4
-    damaged["rises"][:1000] *= 1e-4
-    damaged["falls"][:1000] *= 1e4
+    damaged["zeros"][:, 500:1000] = 0
+    damaged["wild"][:, 999] = damaged["wild at first"][:, 1] = 2e4
+    damaged["rises"][:, :1000] *= 1e-4
+    damaged["falls"][:, :1000] *= 1e4
 
     def score(returns):
-        return Filter(NAME, **learner).run({"log_return": returns})["loglik"][1500:].mean()
+        return filtered(returns, **learner)["loglik"][:, 1500:].mean()
 
-    usual = score(clean)
-    assert score(clean * 1e-4) + np.log(1e-4) == pytest.approx(usual, abs=0.015)
-    assert {name for name, returns in damaged.items() if not score(returns) > usual - 0.03} == set()
+    # One stream's loss varies by up to 0.008, so the mean of four by 0.004.
+    usual, error = score(clean), 4 * 0.004
+    assert score(clean * 1e-4) + np.log(1e-4) == pytest.approx(usual, abs=error)
+    # After a fall of scale the regimes are learned again only slowly, which costs up to 0.03.
+    losses = {name: usual - score(returns) - 0.03 * (name == "falls") for name, returns in damaged.items()}
+    assert {name: loss for name, loss in losses.items() if not loss < 0.005 + error} == {}
 
 
 def test_a_turbulent_spell_raises_an_alert_and_its_end_clears_it():
-    returns = np.random.default_rng(0).normal(size=900) * np.repeat([0.01, 0.04, 0.01], [500, 100, 300])
+    # Sizes that vary but never run small or large for long, as random ones may.
+    returns = np.sqrt(2) * np.cos(np.arange(900)) * np.repeat([0.01, 0.04, 0.01], [500, 100, 300])
     alerts = [
         each for each in Filter(NAME).run({"log_return": returns}).alerts if each["type"] == "turbulent"
     ]

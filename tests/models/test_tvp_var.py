@@ -6,6 +6,7 @@ from scipy import special, stats
 
 from driftline import ConfigError, Filter, fit
 from driftline.models.macro.tvp_var import TvpVar, prior_sds
+from support.sampling import assert_mean, repeated
 
 NAMES, UNITS, PRIOR = TvpVar().variables, np.array([0.3, 0.5, 0.2]), prior_sds(3, 2)
 STEADY = {"initial_volatility": UNITS, "vol_of_vol": 0}
@@ -74,14 +75,30 @@ def test_the_particles_average_to_the_integral_over_volatility_paths():
     logliks = -0.5 * (np.linalg.slogdet(2 * np.pi * covs)[1] + np.linalg.inv(covs) @ y @ y) - 8 * np.log(
         UNITS[0]
     )
-    table = {"key": np.arange(200).repeat(9), "inflation": np.tile(values[:, 0], 200)}
-    result = Filter("tvp_var", initial_volatility=UNITS, vol_of_vol=0.6, wander=0).run(table)
-    ours = np.nansum(result["loglik"].reshape(200, 9), axis=1)
-    assert special.logsumexp(ours, b=1 / 200) == pytest.approx(
-        special.logsumexp(logliks, b=1 / 40_000), abs=0.04
+    model = TvpVar(initial_volatility=UNITS, vol_of_vol=0.6, wander=0)
+    ours = repeated(model, 200, inflation=values[:, 0])
+    scale = special.logsumexp(logliks, b=1 / 40_000)
+    # Both sides are Monte Carlo: each run is paired with its own 200 of the oracle's paths.
+    weights, theirs = np.exp(np.nansum(ours["loglik"], axis=1) - scale), np.exp(logliks - scale)
+    mean, sd, drawn = (
+        ours["volatility_inflation"][:, -1],
+        ours["volatility_inflation_sd"][:, -1],
+        UNITS[0] * np.sqrt(variances[:, -1]),
     )
-    expected = UNITS[0] * special.softmax(logliks) @ np.sqrt(variances[:, -1])
-    assert special.softmax(ours) @ result["volatility_inflation"][8::9] == pytest.approx(expected, rel=0.04)
+    for moment, paths in ((1, 1), (mean, drawn), (mean**2 + sd**2, drawn**2)):
+        expected = (theirs * paths).reshape(200, -1).mean(axis=1)
+        assert_mean((weights * moment - expected) / expected.mean(), 0)
+
+
+def test_with_steady_volatility_the_residual_and_surprise_are_standardised_forecast_errors():
+    values = simulated(40, **STEADY)
+    result = Filter("tvp_var", **STEADY, wander=0).run(values)
+    z = (values[1:, 0] - result["forecast_inflation"][:-1]) / result["forecast_inflation_sd"][:-1]
+    np.testing.assert_allclose(result["residual"][1:], z, atol=1e-3)
+    np.testing.assert_allclose(result["volatility_ratio"][1:], 1, atol=1e-6)
+    # Given the other variables' errors, each equation adds its own; the surprise is the largest of the three.
+    assert (result["surprise"][1:] >= np.abs(z) - 1e-3).all()
+    assert 0.02 < np.mean(result["surprise"] == np.abs(result["residual"])) < 0.75
 
 
 def test_units_and_origins_do_not_matter():

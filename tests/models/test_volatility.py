@@ -7,6 +7,7 @@ from driftline import Filter
 from driftline.learning import storvik, sufficient
 from driftline.models import create_model
 from driftline.models.volatility.volatility import learners
+from support.sampling import FALSE_ALARM, as_keys, assert_mean, assert_unbiased, repeated
 
 TRUTH = {"long_run_volatility": 0.02, "persistence": 0.95, "vol_of_vol": 0.3, "rho": -0.6, "drift": 0.001}
 FIXED = TRUTH | {"learning": "none", "particles": 1024}
@@ -30,7 +31,7 @@ def shock_law(skew):
 
 
 def grid_filter(returns, rho, skew):
-    """The exact filter on 400 values of h: rows of loglik, volatility, its sd and the 1% quantile."""
+    """The exact filter on 400 values of h: loglik, volatility, its sd, and the next sd and 1% quantile."""
     mu, phi, sigma, drift = 2 * np.log(0.02), 0.95, 0.3, 0.001
     h = np.linspace(mu - 6, mu + 6, 400)
     sd, predicted, rows = np.exp(h / 2), stats.norm.pdf(h, mu, sigma / np.sqrt(1 - phi**2)), []
@@ -44,27 +45,26 @@ def grid_filter(returns, rho, skew):
         predicted /= predicted.sum()
         quantile = optimize.brentq(lambda x, p=predicted: p @ cdf((x - drift) / sd) - 0.01, -1, 0)
         mean = posterior @ sd
-        rows.append((np.log(joint.sum()), mean, np.sqrt(posterior @ (sd - mean) ** 2), quantile))
+        spreads = np.sqrt([posterior @ (sd - mean) ** 2, predicted @ sd**2])
+        rows.append((np.log(joint.sum()), mean, *spreads, quantile))
     return np.array(rows).T
 
 
 @pytest.mark.parametrize("kind", ["bootstrap", "auxiliary"])
 @pytest.mark.parametrize(("leverage", "skew"), [(True, 0), (False, 0), (False, -0.25)])
 def test_likelihood_and_moments_match_a_dense_grid(kind, leverage, skew):
-    returns, runs = simulated_returns(150), 200
+    returns = simulated_returns(150)
     returns[[40, 41, 90]] = np.nan
-    loglik, volatility, spread, quantile = grid_filter(returns, TRUTH["rho"] * leverage, skew)
-    table = {"key": np.repeat(np.arange(runs), 150), "log_return": np.tile(returns, runs)}
-    result = Filter("volatility", **FIXED, filter=kind, leverage=leverage, skew=skew).run(table)
-    ours = {name: column.reshape(runs, 150) for name, column in result.estimates.items()}
-    ratios = np.exp(np.nansum(ours["loglik"], axis=1) - loglik.sum())  # unbiased for 1
-    assert stats.sem(ratios) < 0.04
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    loglik, volatility, spread, ahead, quantile = grid_filter(returns, TRUTH["rho"] * leverage, skew)
+    model = create_model("volatility", FIXED | {"filter": kind, "leverage": leverage, "skew": skew})
+    ours = repeated(model, 200, log_return=returns)
+    assert_unbiased(ours["loglik"], loglik.sum())
     for name, expected in (("volatility", volatility), ("volatility_sd", spread)):
-        # A ratio estimator is biased by about 1/ESS, on top of its Monte Carlo error.
-        allowed = 4.5 * stats.sem(ours[name]) + 2 * expected / ours["ess"].mean(axis=0)
-        assert (np.abs(ours[name].mean(axis=0) - expected) < allowed).all(), name
-    np.testing.assert_allclose(ours["forecast_q01"].mean(axis=0), quantile, rtol=0.03)
+        # A ratio estimator is biased by about 1/ESS.
+        assert_mean(ours[name], expected, 2 * expected / ours["ess"].mean(axis=0), name)
+    # The forecasts take the next log variance as normal.
+    assert_mean(ours["forecast_volatility"], ahead, 0.02 * ahead)
+    assert_mean(ours["forecast_q01"], quantile, -0.03 * quantile)
 
 
 def test_particle_learning_with_nothing_to_learn_matches_the_grid(monkeypatch):
@@ -75,8 +75,9 @@ def test_particle_learning_with_nothing_to_learn_matches_the_grid(monkeypatch):
     loglik, volatility, *_ = grid_filter(returns, TRUTH["rho"], -0.25)
     table = {"key": np.repeat(np.arange(runs), 60), "log_return": np.tile(returns, runs)}
     result = Filter("volatility", **TRUTH, skew=-0.25, learning="particle_learning", particles=512).run(table)
-    np.testing.assert_allclose(result["loglik"].reshape(runs, 60).mean(axis=0), loglik, atol=0.02)
-    np.testing.assert_allclose(result["volatility"].reshape(runs, 60).mean(axis=0), volatility, rtol=0.01)
+    # It takes the log of a squared normal as a mixture of normals.
+    assert_mean(result["loglik"].reshape(runs, 60), loglik, 0.02)
+    assert_mean(result["volatility"].reshape(runs, 60), volatility, 0.01 * volatility)
 
 
 def test_elapsed_time_equals_missing_steps():
@@ -90,33 +91,38 @@ def test_elapsed_time_equals_missing_steps():
     table = {"key": keys.repeat(31), "log_return": np.tile(returns[kept], runs), "time": np.tile(kept, runs)}
     timed = Filter("volatility", **FIXED, step="1s").run(table)
     for name in ("volatility", "volatility_sd"):
-        assert timed[name][30::31].mean() == pytest.approx(counted[name][38::40].mean(), rel=0.02)
+        assert_mean(timed[name][30::31] / counted[name][38::40], 1, 0.01, name)
 
 
 @pytest.mark.parametrize(
-    "learner", [{}, *({"learning": name, "particles": 512} for name in sufficient.LEARNERS)]
+    "learner", [{}, *({"learning": name, "particles": 512, "drift": 0.001} for name in sufficient.LEARNERS)]
 )
 def test_parameters_are_learned_with_their_spread(learner):
-    table = {
-        "key": np.arange(6).repeat(3000),
-        "log_return": np.concatenate([simulated_returns(3000, s) for s in range(6)]),
-    }
-    result, known = Filter("volatility", **learner).run(table), Filter("volatility", **FIXED).run(table)
-    tolerances = {"long_run_volatility": 0.003, "persistence": 0.025, "vol_of_vol": 0.07, "rho": 0.15}
+    """Only Liu-West learns the drift, so the others are given it."""
+    returns = np.array([simulated_returns(3000, seed) for seed in range(12)])
+    ours, known = (as_keys(create_model("volatility", each), log_return=returns) for each in (learner, FIXED))
+    # One series leaves errors of 0.002, 0.015, 0.043 and 0.07, so these are over 4 standard errors of a mean.
+    tolerances = {"long_run_volatility": 0.003, "persistence": 0.02, "vol_of_vol": 0.055, "rho": 0.11}
     for name, tolerance in tolerances.items():
-        assert result[name][2999::3000].mean() == pytest.approx(TRUTH[name], abs=tolerance), name
-        assert 0 < result[f"{name}_sd"][2999::3000].mean() < result[f"{name}_sd"][10::3000].mean()
-    assert np.nanmean(known["loglik"] - result["loglik"]) < 0.015
+        assert ours[name][:, -1].mean() == pytest.approx(TRUTH[name], abs=tolerance), name
+        # Without shrinkage, Liu-West's jitter would widen the spreads at every step.
+        assert ours[f"{name}_sd"][:, -1].mean() < 1.4 * tolerance, name
+    errors = [(ours[name][:, -1] - TRUTH[name]) / ours[f"{name}_sd"][:, -1] for name in tolerances]
+    assert 0.4 < np.sqrt(np.mean(np.square(errors))) < 1.6  # 1 ± 0.12, over 48 errors
+    assert np.nanmean(known["loglik"] - ours["loglik"]) < 0.015
 
 
 def test_residuals_are_standard_normal_under_the_truth():
-    result = Filter("volatility", **FIXED, skew=-0.3).run({"log_return": simulated_returns(5000, skew=-0.3)})
-    assert stats.kstest(result["residual"][1:], "norm").pvalue > 0.01
+    result = Filter("volatility", **FIXED, skew=-0.3).run(
+        {"log_return": simulated_returns(12_000, skew=-0.3)}
+    )
+    assert stats.kstest(result["residual"][1:], "norm").pvalue > FALSE_ALARM
 
 
 def test_a_skew_is_learned():
-    result = Filter("volatility").run({"log_return": simulated_returns(6000, skew=-0.25)})
-    assert result["skew"][3000:].mean() == pytest.approx(-0.25, abs=0.06)
+    returns = [simulated_returns(6000, seed, skew=-0.25) for seed in range(8)]
+    skews = as_keys(create_model("volatility", {}), log_return=returns)["skew"][:, 3000:]
+    assert skews.mean() == pytest.approx(-0.25, abs=0.06)  # 0.03 in one series, so 0.011 in the mean
 
 
 def test_the_default_keeps_learning_after_a_long_stream():
@@ -127,12 +133,23 @@ def test_the_default_keeps_learning_after_a_long_stream():
         "rho": 0.0,
         "drift": 0.0,
     }
-    live, returns = Filter("volatility"), simulated_returns(10_000, **later)
-    live.run({"log_return": simulated_returns(40_000)})
-    learned = live.run({"log_return": returns})
-    known = Filter("volatility", **FIXED | later).run({"log_return": returns})
-    assert (known["loglik"] - learned["loglik"])[5000:].mean() < 0.01
-    assert learned["long_run_volatility"][-1] == pytest.approx(0.002, rel=0.2)
+    before = [simulated_returns(40_000, seed) for seed in range(4)]
+    after = [simulated_returns(10_000, seed, **later) for seed in range(4, 8)]
+    learned = as_keys(create_model("volatility", {}), log_return=np.hstack([before, after]))
+    known = as_keys(create_model("volatility", FIXED | later), log_return=after)
+    # One stream loses 0.003 ± 0.003, and misses the volatility by 6%; four halve those errors.
+    assert (known["loglik"][:, -5000:] - learned["loglik"][:, -5000:]).mean() < 0.01
+    assert learned["long_run_volatility"][:, -1].mean() == pytest.approx(0.002, rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["volatility", "switching_volatility", "jump_volatility"])
+def test_the_ratio_surprise_and_ess_follow_their_definitions(name):
+    model = create_model(name, {"long_run_volatility": 0.02})
+    result = Filter(model).run({"log_return": simulated_returns(400)})
+    usual = np.exp(np.log(result["volatility"]).cumsum() / np.arange(1, 401))
+    np.testing.assert_allclose(result["volatility_ratio"], result["volatility"] / usual, rtol=1e-6)
+    np.testing.assert_array_equal(result["surprise"], np.abs(result["residual"]))
+    assert 1 <= result["ess"].min() < model.particles / 2 < result["ess"].max() <= 1.001 * model.particles
 
 
 def test_without_leverage_rho_stays_zero():

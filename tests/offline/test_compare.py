@@ -24,7 +24,7 @@ def test_the_true_level_wins_and_only_it_has_normal_residuals():
     assert true["coverage_90"] == pytest.approx(0.9, abs=0.02)
     assert sure["coverage_90"] < 0.7
     for test in ("cramer_von_mises_p", "anderson_darling_p"):
-        assert sure[test] < 1e-6 < 0.01 < true[test]
+        assert sure[test] < 1e-6 < 1e-4 < true[test]  # a p-value is uniform under the truth
 
 
 def test_level_scores_are_of_the_rows_that_all_scored_after_the_warmup():

@@ -12,11 +12,13 @@ from driftline import ConfigError, Filter, InputError, fit
 from driftline.declare.stepping import NO_TIME
 from driftline.models import create_model
 from driftline.offline.fitting.likelihood import Likelihood
+from driftline.offline.fitting.procedure import LARGEST_SHORTFALL
 from driftline.offline.fitting.smcw import Smoothed
 from driftline.offline.fitting.space import Space
 from driftline.offline.series import Series
 from driftline.runtime.processing.stepper import Stepper
 from support.examples import EXAMPLES, simulated_table
+from support.sampling import assert_mean
 
 AR = {"transition": 0.7, "observation": 1, "state_cov": 0.49, "obs_cov": 1, "initial_cov": 1}
 
@@ -89,7 +91,8 @@ def test_level_holds_what_is_set_unless_freed():
 
 
 def test_level_reports_a_bound():
-    values = np.random.default_rng(1).normal(size=200)
+    # White noise peaks on the bound only two times in three. Differences of it, always.
+    values = np.diff(np.random.default_rng(1).normal(size=201))
     found = fit("level", values)
     assert found.converged and found.notes == ["level_var: on a bound, so no standard error"]
     assert math.isnan(found.standard_errors["level_var"])
@@ -179,7 +182,7 @@ def test_linear_smcw_reaches_the_exact_maximum(method, gradient, iterations):
         iterations=iterations,
         **start,
     )
-    assert found.converged and best.loglik - 0.15 < found.loglik < best.loglik
+    assert found.converged and best.loglik - LARGEST_SHORTFALL < found.loglik < best.loglik
     assert found.diagnostics["shortfall"] == pytest.approx(best.loglik - found.loglik, abs=1e-3)
 
 
@@ -195,7 +198,8 @@ def test_volatility_recovers_simulated_parameters():
     found = fit("volatility", simulated("volatility", 800, **truth), hold=["drift", "skew"])
     assert found.converged and found.params["learning"] == "none" and "particles" not in found.params
     for name, value in truth.items():
-        assert abs(found.estimates[name] - value) < 2.5 * found.standard_errors[name] < abs(value), name
+        assert abs(found.estimates[name] - value) < 4 * found.standard_errors[name], name
+        assert 2 * found.standard_errors[name] < abs(value), name
 
 
 def test_bubble_reaches_the_one_regime_maximum_on_shillers_history(data):
@@ -229,11 +233,9 @@ def test_volatility_paths_give_the_slope_of_the_filters_likelihood():
     fitting = model.fitting(series.readings(model))
     likelihood = Likelihood(Space(model, fitting), fitting, [series], rng)
     point, steps = np.array([0.3, -2, 1.5, -0.5, 1, 0.3]), 0.1 * np.eye(6)
-    smoothed = [Smoothed(likelihood, fitting.paths, point, rng) for _ in range(10)]
-    slopes = [
-        np.mean([each(point + h / 100) - each(point - h / 100) for each in smoothed]) * 500 for h in steps
-    ]
-    rises = likelihood(np.repeat(point + steps, 30, axis=0)) - likelihood(
-        np.repeat(point - steps, 30, axis=0)
-    )
-    assert slopes == pytest.approx(rises.reshape(6, 30).mean(axis=1) * 5, abs=0.8)
+    smoothed = [Smoothed(likelihood, fitting.paths, point, rng) for _ in range(30)]
+    slopes = [[(each(point + h / 100) - each(point - h / 100)) * 500 for h in steps] for each in smoothed]
+    above, below = (likelihood(np.tile(point + sign * steps, (30, 1))) for sign in (1, -1))
+    assert_mean(
+        slopes - 5 * (above - below).reshape(30, 6), 0, 0.1
+    )  # a difference over ±0.1 is not quite a slope

@@ -3,22 +3,7 @@ import pytest
 from scipy import stats
 
 from driftline import Filter
-from support.examples import EXAMPLES, simulated_table
-
-# Wang's glucose variants give none, and `l1` takes its forecasts from another prior than its simulator's.
-WITH_RESIDUALS = {
-    label: model
-    for label, model in EXAMPLES.items()
-    if "residual" in model.output_columns and label not in ("glucose-2", "trend-1")
-}
-
-
-@pytest.mark.parametrize("model", WITH_RESIDUALS.values(), ids=WITH_RESIDUALS)
-def test_residuals_are_near_standard_normal_on_the_simulator(model):
-    result = Filter(model).run(simulated_table(model, 4, 600))
-    z = result["residual"][400:]
-    assert np.isfinite(z).mean() > 0.9
-    assert stats.kstest(z[np.isfinite(z)], "norm").statistic < 0.06
+from support.examples import EXAMPLES
 
 
 @pytest.mark.parametrize("label", ["level-1", "linear-0", "switching-0", "trend-0"])

@@ -147,15 +147,19 @@ def test_a_linear_filter_that_broke_is_smoothed_in_two_parts():
     assert np.isnan(parts[0]["state_1"][broke])
 
 
+def normal(x, mean, sd):
+    return np.exp(-(((x - mean) / sd) ** 2) / 2) / sd  # up to a constant, and far quicker than scipy's
+
+
 def on_a_grid(returns, phi=0.97, sigma=0.2, rho=-0.5):
     """The smoothed mean and deviation of volatility, by forward and backward sums."""
     h = np.linspace(-4, 4, 161)
     volatility = 0.01 * np.exp(h / 2)
     likelihoods = np.nan_to_num(stats.norm.pdf(returns[:, None], 0, volatility), nan=1)
     moves = [
-        stats.norm.pdf(h, phi * h[:, None], sigma)
+        normal(h, phi * h[:, None], sigma)
         if np.isnan(y)
-        else stats.norm.pdf(h, (phi * h + sigma * rho * y / volatility)[:, None], sigma * np.sqrt(1 - rho**2))
+        else normal(h, (phi * h + sigma * rho * y / volatility)[:, None], sigma * np.sqrt(1 - rho**2))
         for y in returns
     ]
     masses, ahead, behind = [], stats.norm.pdf(h, 0, sigma / np.sqrt(1 - phi**2)), np.ones_like(h)
@@ -177,11 +181,14 @@ def returns():
 
 
 def test_volatility_matches_a_dense_grid(returns):
-    ours, (mean, sd) = smooth("volatility", {"log_return": returns}, **VOLATILITY), on_a_grid(returns)
+    table = {"key": np.arange(4).repeat(400), "log_return": np.tile(returns, 4)}
+    result, (mean, sd) = smooth("volatility", table, **VOLATILITY), on_a_grid(returns)
+    means, sds = (result[name].reshape(4, 400) for name in ("volatility", "volatility_sd"))
     # 256 paths alone leave 0.06 of a deviation; the live estimate is about 0.9 away.
-    assert np.sqrt(np.mean(((ours["volatility"] - mean) / sd) ** 2)) < 0.12
-    assert np.mean(ours["volatility_sd"] / sd) == pytest.approx(1, abs=0.03)
-    assert np.mean(ours["volatility_sd"][:20] / sd[:20]) > 0.9  # where a genealogy would have collapsed
+    assert np.sqrt(np.mean(((means - mean) / sd) ** 2)) < 0.12
+    assert np.mean(sds / sd) == pytest.approx(1, abs=0.03)
+    # Here a genealogy would have collapsed. A deviation from 256 paths errs by 5%, and so four runs by 2.5%.
+    assert np.mean(sds[:, :20] / sd[:20]) > 0.9
 
 
 def test_volatility_over_a_gap_is_as_over_missing_readings(returns):
