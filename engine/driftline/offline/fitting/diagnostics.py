@@ -9,14 +9,14 @@ from driftline.numerics.jit import Array
 
 
 def split_r_hat(chains: Array) -> float:
-    """Near 1 when the halves of all chains agree, both in location and in spread."""
+    """Rank-normalised split R-hat, the larger of bulk and folded. Near 1 when the chains have mixed."""
     spreads = np.abs(chains - np.median(chains))
     variances = (_variances(_normal_halves(each)) for each in (chains, spreads))
     return max(math.sqrt(total / within) if within > 0 else math.inf for within, total in variances)
 
 
 def effective_size(chains: Array) -> float:
-    """How many independent draws would say as much. Autocorrelations are cut off by Geyer's rule."""
+    """Bulk effective sample size, with autocorrelations cut off by Geyer's initial monotone sequence."""
     halves = _normal_halves(chains)
     (within, total), n = _variances(halves), halves.shape[1]
     if within == 0:
@@ -36,6 +36,6 @@ def _normal_halves(chains: Array) -> Array:
 
 
 def _variances(halves: Array) -> tuple[float, float]:
-    """Within a chain, and in all."""
+    """The within-chain variance W, and the pooled estimate var⁺."""
     n, within = halves.shape[1], float(halves.var(axis=1, ddof=1).mean())
     return within, within * (n - 1) / n + float(halves.mean(axis=1).var(ddof=1))

@@ -1,4 +1,4 @@
-"""Maximising a likelihood that has no noise: quasi-Newton, with gradients by central differences."""
+"""Maximum likelihood by L-BFGS with central-difference gradients, for a likelihood without noise."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,14 @@ from scipy import optimize
 
 from driftline.numerics.jit import Array
 from driftline.offline.fitting.likelihood import Objective, Progress
-from driftline.offline.fitting.peak import Peak, leaps_from, settle_on_bounds
+from driftline.offline.fitting.peak import Peak, axis_probes, settle_on_bounds
 from driftline.offline.fitting.space import FAR
 
 ITERATIONS = 500
 RESTARTS = 8
 TOLERANCE = 1e-3  # of log-likelihood
 GRADIENT_STEP = 1e-4
-LEAPS = np.array([sign * size for size in (0.1, 0.3, 1, 2, 3, 5, 7, 10, 14, 19, 25, 32) for sign in (-1, 1)])
+PROBES = np.array([sign * size for size in (0.1, 0.3, 1, 2, 3, 5, 7, 10, 14, 19, 25, 32) for sign in (-1, 1)])
 
 
 def maximise(
@@ -24,15 +24,15 @@ def maximise(
     found = []
     for number, start in enumerate(starts):
         progress("Searching", number / len(starts))
-        found.append(_climb(objective, start, iterations or ITERATIONS))
+        found.append(_ascend(objective, start, iterations or ITERATIONS))
     _, point, stopped = max(found, key=lambda each: each[0])
     progress("Measuring the peak", 1)
     point, inner, idle = settle_on_bounds(objective, point, TOLERANCE)
     return Peak(point, _information(objective, point, np.eye(len(point))[inner]), inner, idle, stopped)
 
 
-def _climb(objective: Objective, point: Array, iterations: int) -> tuple[float, Array, bool]:
-    """The value, the point, and whether the search ended because nothing more was to be gained."""
+def _ascend(objective: Objective, point: Array, iterations: int) -> tuple[float, Array, bool]:
+    """L-BFGS, restarted from any better axis probe. Returns the value, the point and whether it converged."""
     best = objective(point[None])[0]
     for _ in range(RESTARTS if math.isfinite(best) else 0):
         found = optimize.minimize(
@@ -43,7 +43,7 @@ def _climb(objective: Objective, point: Array, iterations: int) -> tuple[float, 
             method="L-BFGS-B",
             options={"maxiter": iterations, "maxcor": 30, "ftol": 1e-10, "gtol": 1e-5},
         )
-        candidates = np.vstack([found.x.clip(-FAR, FAR), leaps_from(found.x, LEAPS)])
+        candidates = np.vstack([found.x.clip(-FAR, FAR), axis_probes(found.x, PROBES)])
         values, iterations = objective(candidates), iterations - found.nit
         if values.max() < best + TOLERANCE:
             return values[0], candidates[0], True
@@ -60,14 +60,14 @@ def _cost(point: Array, objective: Objective, baseline: float) -> tuple[float, A
     if values[0] == -math.inf:  # a finite cost lets the line search turn back
         return 100.0 + abs(baseline), np.zeros(len(point))
     above, below = np.where(np.isfinite(values), values, values[0])[1:].reshape(2, -1)
-    # Growing only as a logarithm, the cost of a wild trial does not shrink the next one to nothing.
+    # A loss is taken as log(1 + loss), or one far-off trial would shrink the line search's step to nothing.
     loss = baseline - values[0]
     gradient = (below - above) / (2 * GRADIENT_STEP)
     return (math.log1p(loss), gradient / (1 + loss)) if loss > 0 else (loss, gradient)
 
 
 def _information(objective: Objective, point: Array, axes: Array) -> Array:
-    """Minus the Hessian along `axes` (k, size), by differences over a tenth of a standard error or less."""
+    """The observed information along `axes` (k, size), by differences of 0.1 standard errors or less."""
     if not len(axes):
         return np.zeros((0, 0))
     centre = objective(point[None])[0]

@@ -22,7 +22,7 @@ BATCH_STATE_BYTES = 2**24
 
 
 class Likelihood:
-    """Of all the series together. A particle filter draws fresh random numbers on every run."""
+    """The joint log-likelihood of all series. A particle filter draws fresh random numbers on every run."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Likelihood:
         for other in self._models(space.numbers(np.full(space.size, 0.01))[None]).values():
             if not self._stepper.can_run(other):
                 raise ConfigError(f"{start.name}: a fitted value may change only the kernel's constants")
-        # Every candidate answers for the same observations, or it could gain by skipping some.
+        # Every candidate is scored on the same observations, or it could gain by skipping some.
         self._scored = np.isfinite(self._run([start])[0])
         for part in np.split(self._scored, np.cumsum([len(each) for each in series])):
             part[np.flatnonzero(part)[: fitting.diffuse]] = False

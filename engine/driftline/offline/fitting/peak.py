@@ -19,7 +19,7 @@ class Peak:
 
     @property
     def is_strict(self) -> bool:
-        """Whether the objective falls in every inner direction, so that there are standard errors."""
+        """Whether the information is positive definite, so that there are standard errors."""
         curvatures = np.diag(self.information)
         if not (np.isfinite(self.information).all() and (curvatures > 0).all()):
             return False
@@ -27,8 +27,8 @@ class Peak:
         return bool((np.linalg.eigvalsh(scaled) > 1e-6).all())
 
 
-def leaps_from(point: Array, lengths: Array) -> Array:
-    """Points along each axis. A slope all but vanishes near a bound, and these expose such a false summit."""
+def axis_probes(point: Array, lengths: Array) -> Array:
+    """Points along each axis, to expose a false optimum: near a bound the transformed gradient vanishes."""
     return np.asarray(np.clip(point + np.kron(np.eye(len(point)), lengths[:, None]), -FAR, FAR))
 
 

@@ -16,7 +16,7 @@ from driftline.offline.fitting.peak import Peak
 CHAINS = 4
 DRAWS = 1000  # per chain, after a warm-up a quarter as long
 DOF = 5.0
-PEAK_WORTH = 100  # warm-up draws, in shaping the proposals
+PEAK_WORTH = 100  # the Laplace approximation's weight in the adapted proposal, in warm-up draws
 
 
 def sample(
@@ -29,7 +29,7 @@ def sample(
     if mode.inner.all() and mode.is_strict:
         covariance = np.linalg.inv(mode.information)
     root = np.linalg.cholesky(covariance)
-    # Chains that start well apart can show, by failing to meet, that they have not converged.
+    # Overdispersed starts, so that R-hat can detect chains that have not mixed.
     points = centre + 2 * rng.standard_normal((CHAINS, size)) @ root.T
     values = log_posterior(points)
     chains, accepted = np.zeros((CHAINS, warm_up + draws, size)), np.zeros(warm_up + draws)

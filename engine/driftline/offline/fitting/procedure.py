@@ -149,7 +149,7 @@ class Procedure:
             count,
             loglik,
             2 * size - 2 * loglik,
-            size * math.log(count) - 2 * loglik,  # Wang's (2.21) has twice this penalty
+            size * math.log(count) - 2 * loglik,  # Schwarz's BIC; Wang (2018) doubles the penalty
             _labelled(self.space, found.numbers),
             _labelled(self.space, found.errors),
             found.diagnostics,
@@ -182,7 +182,7 @@ class Procedure:
                 np.array([space.numbers(peak.point + h) - space.numbers(peak.point - h) for h in steps])
                 / 2e-5
             )
-            sizes = np.abs(slopes).max(axis=0)  # kept apart, as the square of a variance may overflow
+            sizes = np.abs(slopes).max(axis=0)  # factored out, as the square of a variance may overflow
             slopes /= np.where(sizes > 0, sizes, np.nan)
             found.errors = sizes * np.sqrt(np.sum(slopes * np.linalg.solve(peak.information, slopes), axis=0))
         if self._fitting.exact and not peak.inner.all():
@@ -203,7 +203,7 @@ class Procedure:
         return found
 
     def _approximate(self) -> Found:
-        """The method has no test of convergence, so the usual search goes on from its answer to judge it."""
+        """SMCw has no convergence test, so it is judged by how much higher the usual search then gets."""
         options, draw = self._options, self._fitting.paths
         assert draw
         kind = (self._method == "asa_smcw", options.gradient == "spsa")
@@ -247,7 +247,7 @@ class Procedure:
         return 1 if self._fitting.exact else FINAL_RUNS
 
     def _score(self, found: Found) -> float:
-        """The log-likelihood of what was found, to which it adds what the scores reveal."""
+        """The log-likelihood at the estimate. Notes in `found` any breakdown, noise or outlier."""
         scores = np.array(list(self._likelihood.scores(np.tile(found.numbers, (self._runs, 1)))))
         totals = scores.sum(axis=1)
         if not np.isfinite(totals).all():

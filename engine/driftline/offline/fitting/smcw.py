@@ -8,7 +8,7 @@ SA takes one gradient step on that and runs the filter again. ASA takes up to te
 
 Departures from the thesis: the paths are drawn backwards, since a filter's own share one ancestor
 on a long series. Steps are measured in standard errors, so the gain 5/(n + 5) needs no tuning. And
-n counts only the steps that turn back (Kesten 1958), so a distant start does not use the gain up.
+n counts only reversals of direction (Kesten's rule, 1958), so a distant start keeps a high gain.
 """
 
 import contextlib
@@ -25,13 +25,13 @@ from driftline.offline.fitting.likelihood import Likelihood, Progress
 
 PATHS = 100
 INNER_STEPS = 10
-FEWEST_PATHS = PATHS / 4  # in effect, after reweighting; with fewer, the smoothed likelihood misleads
+FEWEST_PATHS = PATHS / 4  # the least effective sample size at which importance weights are trusted
 LONGEST_MOVE = 0.5  # in coordinates
 RESCALE_EVERY = 4
 
 
 class Smoothed:
-    """The log-likelihood near one point, less its value there."""
+    """The log-likelihood ratio to one point, by importance sampling of paths drawn there."""
 
     def __init__(
         self, likelihood: Likelihood, draw: DrawPaths, point: Array, rng: np.random.Generator
@@ -67,7 +67,7 @@ def approximate(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Array:
-    """The mean of the last half of the iterates."""
+    """Robbins-Monro iteration, with Polyak averaging over the last half of the iterates."""
     size, visited = likelihood.space.size, [np.zeros(likelihood.space.size)]
     iterations = iterations or (16 if accelerated else 60) * (3 if spsa else 1)
     point, share = np.zeros(size), 1 / size if spsa else 1.0  # SPSA overshoots along its one direction
@@ -106,7 +106,7 @@ def _gradient(
 
 
 def _standard_errors(likelihood: Likelihood, point: Array, width: float = 0.25) -> Array:
-    """Columns that are each about a standard error long, from the outer product of the scores."""
+    """A square root of the inverse information, estimated by the outer product of the scores (BHHH)."""
     steps = width * np.eye(len(point))
     candidates = np.array([likelihood.space.numbers(each) for each in (*(point + steps), *(point - steps))])
     above, below = np.split(np.array(list(likelihood.scores(candidates))), 2)

@@ -1,4 +1,4 @@
-"""Which settings a fit moves, and the free coordinates in which it moves them.
+"""The parameter space of a fit: which settings are free, and their unconstrained coordinates.
 
 A `point` is (size,) and unconstrained, with the start at 0. Its `numbers` are the values of the
 free settings laid end to end.
@@ -42,7 +42,6 @@ class Space:
             for name, each in self._transforms.items()
             for index in np.ndindex(each.varies.shape)
         ]
-        self.names = {name.partition(".")[0] for name in self._transforms}
 
     def _parts(self, point: Array) -> Iterator[tuple[transforms.Transform, Array]]:
         return zip(self._transforms.values(), np.split(np.clip(point, -FAR, FAR), self._cuts), strict=True)
@@ -51,7 +50,7 @@ class Space:
         return np.concatenate([np.ravel(transform(x)) for transform, x in self._parts(point)])
 
     def log_prior(self, point: Array) -> float:
-        """Of a prior that is flat over each setting's range."""
+        """The log density, in coordinates, of a prior that is uniform over each setting's range."""
         if np.abs(point).max() > FAR:
             return -math.inf
         return sum(transform.log_jacobian(x) for transform, x in self._parts(point))
@@ -124,7 +123,7 @@ def _range(model: Model, name: str) -> tuple[float, float]:
 
 
 def _limits(declared: Any) -> Iterator[tuple[str, float]]:
-    """Those of a setting, or of the entries of its list."""
+    """The declared bounds of a setting, or of the entries of its list."""
     for name in ("ge", "gt", "le", "lt"):
         if (limit := getattr(declared, name, None)) is not None:
             yield name, float(limit)

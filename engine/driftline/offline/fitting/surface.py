@@ -1,8 +1,8 @@
-"""Maximising a likelihood that a particle filter can only estimate, by response surfaces.
+"""Response surface methodology (Box and Wilson 1951), to maximise a noisy log-likelihood.
 
-Each round scores points on an ellipsoid about the best guess, and regresses a quadratic on all
-the scores nearby (Box and Wilson 1951). The guess moves towards its summit, and the ellipsoid
-takes its shape, at a size where the fall in likelihood stands clear of the noise.
+Each round evaluates a design of centre points and points on an ellipsoid, and fits a quadratic to
+all nearby values by least squares. The centre takes a Newton step within that trust region, and the
+ellipsoid takes the Hessian's shape, at a size where the fall in likelihood exceeds the noise.
 """
 
 import math
@@ -12,15 +12,15 @@ import numpy as np
 
 from driftline.numerics.jit import Array
 from driftline.offline.fitting.likelihood import Objective, Progress
-from driftline.offline.fitting.peak import Peak, leaps_from, settle_on_bounds
+from driftline.offline.fitting.peak import Peak, axis_probes, settle_on_bounds
 
 ROUNDS = 50
-CALM_ROUNDS = 4  # with little left to gain, before the search ends; their scores measure the peak
+SETTLED_ROUNDS = 4  # rounds with little predicted gain that end the search; they also measure the Hessian
 SMALL_GAIN = 0.25
-FIRST_REACH, LONGEST_REACH = 0.25, 1.0  # of the ellipsoid, in coordinates
+FIRST_RADIUS, LARGEST_RADIUS = 0.25, 1.0  # the ellipsoid's semi-axes, in coordinates
 STRIDES = np.array([0.25, 0.5, 1, 2, 4, 8])
-LONGEST_MOVE = 1.0  # a bolder one can strand the search on a plateau
-LEAPS = np.array([-12, -7, -3, 3, 7, 12])
+LONGEST_MOVE = 1.0  # a longer step can strand the search on a plateau
+PROBES = np.array([-12, -7, -3, 3, 7, 12])
 REPEATS = 8
 CENTRE_SCATTER = 0.25  # as a share of the design's axes
 ROUGH_REACH = 0.1
@@ -38,11 +38,11 @@ class Quadratic(NamedTuple):
 def maximise(
     objective: Objective, point: Array, rounds: int | None, rng: np.random.Generator, progress: Progress
 ) -> Peak:
-    size, calm = len(point), 0
-    axes, points, values = FIRST_REACH * np.eye(size), np.zeros((0, size)), np.zeros(0)
+    size, settled = len(point), 0
+    axes, points, values = FIRST_RADIUS * np.eye(size), np.zeros((0, size)), np.zeros(0)
     variance = math.nan
     for number in range(rounds or ROUNDS):
-        progress("Searching", 1 - (1 - calm / CALM_ROUNDS) * 0.85**number)
+        progress("Searching", 1 - (1 - settled / SETTLED_ROUNDS) * 0.85**number)
         centre = np.tile(point, (REPEATS, 1))
         here = objective(centre)
         latest = float(np.var(here[np.isfinite(here)], ddof=1)) if np.isfinite(here).sum() > 1 else 1.0
@@ -51,32 +51,33 @@ def maximise(
             # Exact repeats would share one step's error, which the regression would take for curvature.
             centre += CENTRE_SCATTER * rng.standard_normal(centre.shape) @ axes.T
             here = objective(centre)
-        variance = (variance + latest) / 2 if calm else latest
+        variance = (variance + latest) / 2 if settled else latest
         noise = math.sqrt(variance)
-        wanted = max(1.5 * noise, 0.3)  # curvature
+        target = max(1.5 * noise, 0.3)  # curvature
         design = point + _sphere(size, rng) @ axes.T
         points = np.vstack([points, centre, design])
         values = np.concatenate([values, here, objective(design)])
         if (fitted := _regress(points, values, point, axes)) is None:
-            axes, calm = axes / 2, 0
+            axes, settled = axes / 2, 0
             continue
-        step = fitted.slope / np.maximum(fitted.curvature, wanted / 4)
+        step = fitted.slope / np.maximum(fitted.curvature, target / 4)
         step *= min(1, 2 * math.sqrt(size) / (np.linalg.norm(step) + 1e-300))
         gain, move = fitted.slope @ step - fitted.curvature.clip(0) @ step**2 / 2, fitted.axes @ step
-        if gain > 1 + 2 * noise:  # large enough to check, and perhaps to outrun
+        if gain > 1 + 2 * noise:  # clear of the noise, so worth a line search
             strides = np.unique(STRIDES.clip(max=LONGEST_MOVE / np.abs(move).max()))
             tried = objective(point + np.outer(strides, move))
             move *= strides[tried.argmax()] if tried.max() > here.mean() else 0
         point = point + move
-        stretch = np.sqrt(wanted / np.maximum(fitted.curvature, 1e-9)).clip(0.3, 1.5)
+        stretch = np.sqrt(target / np.maximum(fitted.curvature, 1e-9)).clip(0.3, 1.5)
         directions, lengths, _ = np.linalg.svd(fitted.axes * stretch)
-        axes = directions * lengths.clip(max=LONGEST_REACH)
-        calm = calm + 1 if gain < SMALL_GAIN * max(1, noise) and stretch.min() > 0.5 else max(calm - 1, 0)
-        if calm == CALM_ROUNDS:
-            leaps = leaps_from(point, LEAPS)
-            if (tried := objective(leaps)).max() < here.mean() + 1 + 4 * noise:
+        axes = directions * lengths.clip(max=LARGEST_RADIUS)
+        is_flat = gain < SMALL_GAIN * max(1, noise) and stretch.min() > 0.5
+        settled = settled + 1 if is_flat else max(settled - 1, 0)
+        if settled == SETTLED_ROUNDS:
+            probes = axis_probes(point, PROBES)
+            if (tried := objective(probes)).max() < here.mean() + 1 + 4 * noise:
                 break
-            point, axes, calm = leaps[tried.argmax()], FIRST_REACH * np.eye(size), 0
+            point, axes, settled = probes[tried.argmax()], FIRST_RADIUS * np.eye(size), 0
     progress("Measuring the peak", 1)
     information = np.full((size, size), np.nan)
     if fitted := _regress(points, values, point, axes):
@@ -86,11 +87,11 @@ def maximise(
     point, inner, idle = settle_on_bounds(
         lambda each: _averaged(objective, each, floor), point, 0.1 + noise / 4
     )
-    return Peak(point, information[np.ix_(inner, inner)], inner, idle, calm == CALM_ROUNDS)
+    return Peak(point, information[np.ix_(inner, inner)], inner, idle, settled == SETTLED_ROUNDS)
 
 
 def _roughness(objective: Objective, point: Array) -> float:
-    """The variance about a short stretch of parabola, where there are no random numbers.
+    """The residual variance of a deterministic objective about a parabola, along a short line.
 
     A filter that sets outliers aside has small steps in its likelihood, which act as noise does.
     """
@@ -110,7 +111,7 @@ def _sphere(size: int, rng: np.random.Generator) -> Array:
 
 
 def _regress(points: Array, values: Array, centre: Array, axes: Array) -> Quadratic | None:
-    """None if too few points nearby have a value."""
+    """The least-squares quadratic through the points near `centre`; None if too few have a value."""
     size, (i, j) = len(centre), np.triu_indices(len(centre))
     u = np.linalg.solve(axes, (points - centre).T).T
     near = np.isfinite(values) & (np.sum(u * u, axis=1) < 2.25 * size)
@@ -124,7 +125,7 @@ def _regress(points: Array, values: Array, centre: Array, axes: Array) -> Quadra
 
 
 def _averaged(objective: Objective, points: Array, floor: float) -> Array:
-    """Many runs of each point, unless its first is plainly bad."""
+    """The mean of repeated runs at each point, or only its first run if that is below `floor`."""
     values = objective(points)
     for i in np.flatnonzero(values > floor):
         values[i] = objective(np.tile(points[i], (2 * REPEATS, 1))).mean()

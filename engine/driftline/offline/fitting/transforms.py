@@ -25,7 +25,7 @@ class Transform(Protocol):
 
 
 class Shifted:
-    """start + scale·sinh(x), which reaches far if it must, cut off at the ends of the range."""
+    """start + scale·sinh(x), clipped to the range: linear near the start and exponential far from it."""
 
     def __init__(self, start: Array, scale: Array | float, low: float, high: float) -> None:
         self.size, self.varies = start.size, np.ones(start.shape, bool)
@@ -61,7 +61,7 @@ class Logistic:
 
 
 class Probabilities:
-    """Rows that add up to 1: the log odds of each entry against the one that starts largest."""
+    """Rows that add up to 1, by softmax: each entry's log odds against the one that starts largest."""
 
     def __init__(self, start: Array) -> None:
         self._moved = start > 0
