@@ -100,11 +100,14 @@ groups:
 
   - name: driftline-filters
     rules:
+      # A key also restarts after a lasting shift, which a healthy feed has now and then.
       - alert: DriftlineFilterResets
-        expr: sum by (pipeline) (increase(driftline_filter_resets_total[30m])) > 0
+        expr: |
+          (sum by (pipeline) (increase(driftline_filter_resets_total[30m])) > 3)
+          / sum by (pipeline) (increase(driftline_records_in_total[30m])) > 0.001
         labels: {severity: warning}
         annotations:
-          summary: "Keys of {{ $labels.pipeline }} broke down and started again from the prior."
+          summary: "Keys of {{ $labels.pipeline }} restart more than once in 1,000 readings."
           runbook: docs/runbook.md#driftlinefilterresets
 
       # Both shares need enough readings to mean something.

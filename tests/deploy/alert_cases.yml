@@ -112,11 +112,15 @@ DriftlineKeyLimit:
 
 DriftlineFilterResets:
   at: 40
-  summary: Keys of p broke down and started again from the prior.
+  summary: Keys of p restart more than once in 1,000 readings.
   firing:
-    - {'driftline_filter_resets_total{pipeline="p"}': 0x30 1x10}
+    - 'driftline_filter_resets_total{pipeline="p"}': 0+2x40
+      'driftline_records_in_total{pipeline="p"}': 0+1000x40
   quiet:
-    - {'driftline_filter_resets_total{pipeline="p"}': 0 1x40}
+    - 'driftline_filter_resets_total{pipeline="p"}': 0+2x40
+      'driftline_records_in_total{pipeline="p"}': 0+3000x40
+    - 'driftline_filter_resets_total{pipeline="p"}': 0x30 2x10
+      'driftline_records_in_total{pipeline="p"}': 0+1x40
 
 DriftlineMiscalibrated:
   at: 120
