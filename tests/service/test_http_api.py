@@ -102,7 +102,7 @@ def test_history_is_kept_only_for_a_few_watched_keys(tmp_path, monkeypatch):
         served.post(
             [{"key": key, "value": 0} for key in ["a", "a", *map(str, range(recent_estimates.MOST_KEYS))]]
         )
-        assert not served.host.trails
+        assert not served.host.recent
         assert served.get("history", key="a")["points"] == [
             {"reading": None, "estimate": published(tmp_path)[1]}
         ]
@@ -113,9 +113,9 @@ def test_history_is_kept_only_for_a_few_watched_keys(tmp_path, monkeypatch):
         for other in range(recent_estimates.MOST_KEYS):
             served.get("history", key=other)
         assert len(served.get("history", key="a")["points"]) == 1
-        monkeypatch.setattr(recent_estimates, "LAPSE_SECONDS", 0)
+        monkeypatch.setattr(recent_estimates, "EXPIRY_SECONDS", 0)
         served.post({"key": "a", "value": 0})
-        assert not served.host.trails
+        assert not served.host.recent
 
 
 def test_search_status_and_refusals(tmp_path):

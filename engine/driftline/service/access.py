@@ -12,51 +12,60 @@ from driftline.errors import ConfigError
 from driftline.loopback import is_loopback
 from driftline.runtime.config.plan import HttpConfig
 from driftline.secret import Secret
+from driftline.service.replies import RefusedError
 
 OPEN_PATHS = frozenset({"/metrics", "/healthz", "/readyz"})
 READS = ("GET", "HEAD")
 
 
 def guard(config: HttpConfig) -> Middleware:
+    """Checks access, and turns any RefusedError into its reply."""
+
     @web.middleware
     async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path not in OPEN_PATHS and (refusal := _refusal(config, request)) is not None:
-            return refusal
-        return await handler(request)
+        try:
+            if request.path not in OPEN_PATHS:
+                _authorise(config, request)
+            return await handler(request)
+        except RefusedError as refusal:
+            return refusal.reply
 
     return check
 
 
-def _refusal(config: HttpConfig, request: web.Request) -> web.Response | None:
+def _authorise(config: HttpConfig, request: web.Request) -> None:
     if config.token:
         return _check_token(config.token, request)
     if not is_loopback(config.host):
-        return _error(403, "off loopback, this path is closed until [http] token is set")
+        raise RefusedError(403, "off loopback, this path is closed until [http] token is set")
     # A web page can reach loopback through its visitor's browser: under its own name, by DNS
     # rebinding, or with a cross-site request.
     host, origin = request.headers.get("Host", ""), request.headers.get("Origin")
     if not _is_local(f"//{host}") or (origin is not None and not _is_local(origin)):
-        return _error(403, "without [http] token, Host and Origin must be localhost or a loopback address")
-    return None
+        raise RefusedError(
+            403, "without [http] token, Host and Origin must be localhost or a loopback address"
+        )
 
 
-def _check_token(token: Secret, request: web.Request) -> web.Response | None:
+def _check_token(token: Secret, request: web.Request) -> None:
     try:
         expected = token.read()
     except ConfigError:
-        return _error(503, "[http] token cannot be read; `driftline check` says why")
+        raise RefusedError(503, "[http] token cannot be read; `driftline check` says why") from None
     if (offered := _offered_token(request)) and hmac.compare_digest(_digest(offered), _digest(expected)):
-        return None
-    refusal = _error(401, "send `Authorization: Bearer TOKEN`; in a browser, give the token as the password")
-    refusal.headers["WWW-Authenticate"] = "Bearer"
+        return
+    refusal = RefusedError(
+        401, "send `Authorization: Bearer TOKEN`; in a browser, give the token as the password"
+    )
+    refusal.reply.headers["WWW-Authenticate"] = "Bearer"
     if request.method in READS:
-        refusal.headers.add("WWW-Authenticate", 'Basic realm="Driftline", charset="UTF-8"')
-    return refusal
+        refusal.reply.headers.add("WWW-Authenticate", 'Basic realm="Driftline", charset="UTF-8"')
+    raise refusal
 
 
 def _offered_token(request: web.Request) -> str | None:
     scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
-    # A browser adds a password to any site's requests to us, so a password only ever reads.
+    # A browser sends Basic credentials with cross-site requests too (CSRF), so they allow only reads.
     if scheme.lower() == "basic" and request.method in READS:
         try:
             return base64.b64decode(offered, validate=True).decode().partition(":")[2]
@@ -75,7 +84,3 @@ def _is_local(url: str) -> bool:
         return is_loopback(urlsplit(url).hostname)
     except ValueError:
         return False
-
-
-def _error(status: int, why: str) -> web.Response:
-    return web.json_response({"error": why}, status=status)

@@ -1,4 +1,4 @@
-"""The JSON API, version 1. A key travels in the query, where a slash or a dot means nothing."""
+"""The JSON API, version 1. Keys go in the query string, since in a path a slash or a dot would be special."""
 
 import asyncio
 import contextlib
@@ -32,12 +32,9 @@ def api_routes(hosts: Sequence[PipelineHost]) -> list[web.RouteDef]:
 
     def of_pipeline(handle: Callable[[PipelineHost, web.Request], Awaitable[web.Response]]) -> Handler:
         async def handler(request: web.Request) -> web.Response:
-            try:
-                if (name := request.match_info["name"]) not in by_name:
-                    raise RefusedError(404, f"there is no pipeline {name!r}; {suggest(name, list(by_name))}")
-                return await handle(by_name[name], request)
-            except RefusedError as refusal:
-                return refusal.reply
+            if (name := request.match_info["name"]) not in by_name:
+                raise RefusedError(404, f"there is no pipeline {name!r}; {suggest(name, list(by_name))}")
+            return await handle(by_name[name], request)
 
         return handler
 
@@ -82,7 +79,7 @@ async def search_keys(partitions: list[tuple[int, Task]], text: str, enough: int
     found = {text: exact[0]} if exact else {}
     folded = text.casefold()
     for number, task in partitions:
-        keys = task.pipeline.table.keys  # only ever grows, so another thread cannot upset a slice
+        keys = task.pipeline.table.keys  # append-only, so slices are safe beside the writing thread
         for start in range(0, len(keys), SEARCH_STRIDE):
             stride = keys[start : start + SEARCH_STRIDE]
             found |= {key: number for key in stride if key and folded in key.casefold()}
@@ -114,7 +111,7 @@ async def _estimate(host: PipelineHost, request: web.Request) -> web.Response:
 
 async def _history(host: PipelineHost, request: web.Request) -> web.Response:
     def look(task: Task, row: int) -> dict[str, Any]:
-        return {"points": host.trails.watch(request.query["key"], current_estimate(task.pipeline, row))}
+        return {"points": host.recent.watch(request.query["key"], current_estimate(task.pipeline, row))}
 
     return await _about_key(host, request, look)
 
@@ -136,7 +133,7 @@ async def _about_key(
             return json_reply({"key": key, "partition": number, **found})
     if not host.ready:
         raise RefusedError(503, "the pipeline is not ready, so this worker may yet get the key")
-    host.trails.forget([key])
+    host.recent.forget([key])
     elsewhere = sorted(set(range(host.partition_count or 0)) - {number for number, _ in partitions})
     why = "this worker does not hold the key; ask the other workers" if elsewhere else "there is no such key"
     raise RefusedError(404, why, partitions_elsewhere=elsewhere)

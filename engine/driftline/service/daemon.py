@@ -47,7 +47,7 @@ class Daemon:
             )
             if not self.stopping.is_set():
                 host.log.info("kernels ready", seconds=round(time.monotonic() - started, 2))
-                _quieten_collector()
+                _tune_gc()
                 await plan.connector(plan).serve(host)
             host.log.info("pipeline finished", records=host.records)
             return True
@@ -78,18 +78,18 @@ class Daemon:
     async def _set_deadline(self) -> None:
         await self.stopping.wait()
         # A thread, and never cancelled: closing the event loop can hang too, on a client's leftover tasks.
-        timer = threading.Timer(STOP_SECONDS, _give_up)
+        timer = threading.Timer(STOP_SECONDS, _force_exit)
         timer.daemon = True
         timer.start()
 
 
-def _quieten_collector() -> None:
-    """A batch makes many objects and hardly a cycle, yet would set off walks through everything imported."""
+def _tune_gc() -> None:
+    """Make garbage collection rare: a batch allocates many objects but hardly any reference cycles."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(200_000)
 
 
-def _give_up() -> None:
+def _force_exit() -> None:
     log.error("could not stop in time; the next start resumes from the last commit")
     os._exit(1)

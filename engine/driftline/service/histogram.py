@@ -11,15 +11,11 @@ from prometheus_client.utils import floatToGoString
 from driftline.numerics.jit import Array
 
 
-class Tally(Collector):
+class ArrayHistogram(Collector):
     def __init__(self, name: str, about: str, bounds: Sequence[float]) -> None:
         self._name, self._about, self._bounds = f"driftline_{name}", about, np.array([*bounds, np.inf])
         self._totals: dict[str, tuple[Array, float]] = {}
         self._lock = threading.Lock()
-
-    def labels(self, pipeline: str) -> None:
-        """Start the pipeline's series at zero, as the client's own metrics do."""
-        self.observe(pipeline, np.zeros(0))
 
     def observe(self, pipeline: str, values: Array) -> None:
         values = values[np.isfinite(values)]

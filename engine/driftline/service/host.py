@@ -18,23 +18,27 @@ from driftline.runtime.processing.task import Task
 from driftline.runtime.state.table import StateTable
 from driftline.service.metrics import Metrics, surprises
 from driftline.service.rate import Rate
-from driftline.service.recent_estimates import Trails
+from driftline.service.recent_estimates import RecentEstimates
 
 WARN_EVERY_SECONDS = 60
 
 
 class PipelineHost:
+    """One pipeline's live partitions and counters. Its connector reports here, and the HTTP API reads."""
+
     def __init__(self, plan: Plan, metrics: Metrics, stopping: asyncio.Event) -> None:
         self.name = name = plan.config.name
         self.stopping = stopping
         self.log = structlog.get_logger("driftline").bind(pipeline=name)
         self.ready = False
         self.records = 0
-        self.model, self.rate, self.trails = plan.model, Rate(), Trails()
+        self.model = plan.model
+        self.rate = Rate()
+        self.recent = RecentEstimates()
         self.partition_count: int | None = None
         self.lags: dict[int, int | None] = {}
         self.inbox: Inbox | None = None
-        self.posts = 0  # that wait for their reply
+        self.posts = 0  # HTTP posts in flight
         self._metrics = metrics
         self._tasks: dict[int, Task] = {}
         self._warned_at: dict[object, float] = {}
@@ -45,23 +49,7 @@ class PipelineHost:
         metrics.held.labels(name).set_function(
             lambda: sum(len(h) for t in self._tables() for h in list(t.held.values()))
         )
-        # A series that first appears with a count has no increase for an alert to see.
-        for metric in (
-            metrics.records_in,
-            metrics.records_out,
-            metrics.resets,
-            metrics.state_written,
-            metrics.repeats,
-            metrics.expired,
-            metrics.interruptions,
-            metrics.kernel,
-            metrics.commits,
-            metrics.restores,
-            metrics.latency,
-            metrics.surprise,
-            metrics.ess,
-        ):
-            metric.labels(name)
+        metrics.start(name)
         for reason in REASONS:
             metrics.rejected.labels(name, reason)
         for alert_type in (*plan.rules, SILENT):
@@ -83,7 +71,7 @@ class PipelineHost:
 
     def closed(self, partition: int) -> None:
         if task := self._tasks.pop(partition, None):
-            self.trails.forget(task.pipeline.table.rows)
+            self.recent.forget(task.pipeline.table.rows)
         self.behind(partition, None)
 
     def interrupted(self, partition: int, why: str) -> None:
@@ -115,8 +103,8 @@ class PipelineHost:
             )
             for results in each.results:
                 self._note_health(results)
-                if self.trails:
-                    self.trails.extend(results)
+                if self.recent:
+                    self.recent.extend(results)
             metrics.kernel.labels(name).observe(each.kernel_seconds)
             for alert in each.alert_maps:
                 metrics.alerts.labels(name, alert["type"], alert["state"]).inc()

@@ -13,7 +13,7 @@ from prometheus_client import (
 )
 
 from driftline.numerics.jit import Array
-from driftline.service.histogram import Tally
+from driftline.service.histogram import ArrayHistogram
 
 SURPRISE = "|`residual`|, or else `surprise`. Calibrated forecasts put 50%, 90% and 99% in the first buckets."
 SURPRISE_BOUNDS = (0.674, 1.645, 2.576, 4)
@@ -34,9 +34,7 @@ class Metrics:
         self.records_out = self._counter("records_out", "Estimates committed.")
         self.rejected = self._counter("records_rejected", "Records sent to dead letters.", "reason")
         self.alerts = self._counter("alerts", "Alerts committed.", "type", "state")
-        self.resets = self._counter(
-            "filter_resets", "Keys that started again after a breakdown or a run of outliers."
-        )
+        self.resets = self._counter("filter_resets", "Restarts of a key, for a breakdown or a lasting shift.")
         self.repeats = self._counter("records_same_time", "Accepted with the same time as their key's last.")
         self.expired = self._counter("keys_expired", "Keys forgotten for being idle.")
         self.interruptions = self._counter(
@@ -48,11 +46,11 @@ class Metrics:
         )
         self.commits = self._histogram("commit_duration_seconds", "Time per commit.")
         self.restores = self._histogram("restore_duration_seconds", "Time to bring a partition live.")
-        self.latency = self._tally(
+        self.latency = self._per_record(
             "end_to_end_seconds", "From a record's Kafka timestamp to its commit.", SECONDS
         )
-        self.surprise = self._tally("filter_surprise", SURPRISE, SURPRISE_BOUNDS)
-        self.ess = self._tally(
+        self.surprise = self._per_record("filter_surprise", SURPRISE, SURPRISE_BOUNDS)
+        self.ess = self._per_record(
             "filter_ess_ratio", "Effective sample size over particles.", (0.01, 0.1, 0.25, 0.5)
         )
         self.held = self._gauge("held_records", "Observations waiting in reorder windows.")
@@ -66,9 +64,17 @@ class Metrics:
             "partition",
         )
 
-    def _tally(self, name: str, about: str, bounds: tuple[float, ...]) -> Tally:
-        self.registry.register(tally := Tally(name, about, bounds))
-        return tally
+    def start(self, pipeline: str) -> None:
+        """Publish zeros: a series that first appears with a count has no increase for an alert to see."""
+        for metric in vars(self).values():
+            if isinstance(metric, Counter | Histogram) and metric not in (self.rejected, self.alerts):
+                metric.labels(pipeline)
+            elif isinstance(metric, ArrayHistogram):
+                metric.observe(pipeline, np.zeros(0))
+
+    def _per_record(self, name: str, about: str, bounds: tuple[float, ...]) -> ArrayHistogram:
+        self.registry.register(histogram := ArrayHistogram(name, about, bounds))
+        return histogram
 
     def _counter(self, name: str, about: str, *labels: str) -> Counter:
         return Counter(name, about, ["pipeline", *labels], namespace="driftline", registry=self.registry)

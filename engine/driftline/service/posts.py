@@ -19,7 +19,7 @@ MOST_BYTES = 2**20
 MOST_MESSAGES = 10_000
 MOST_POSTS = 32  # of one pipeline, from their first byte to their reply
 UPLOAD_SECONDS = 30
-# A web page cannot send these to another origin without asking first, and the daemon never agrees.
+# Across origins these content types need a CORS preflight, which the daemon never grants.
 WIRES: dict[str, WireFormat] = {
     "application/json": "json",
     "application/jsonl": "json",

@@ -11,44 +11,48 @@ from driftline.runtime.processing.pipeline import Results
 
 MOST_KEYS = 16
 MOST_POINTS = 300
-LAPSE_SECONDS = 300  # long enough to look at another key, or another tab, and come back
+EXPIRY_SECONDS = 300  # long enough to look at another key, or another tab, and come back
 
 Point = dict[str, Any]
 
 
-class Trails:
+class RecentEstimates:
+    """A least-recently-used cache of short histories, which only a request starts."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._trails: dict[str, tuple[float, deque[Point]]] = {}  # the least recently watched first
+        self._histories: dict[str, tuple[float, deque[Point]]] = {}  # the least recently watched first
 
     def __bool__(self) -> bool:
-        return bool(self._trails)
+        return bool(self._histories)
 
     def watch(self, key: str, current: dict[str, Any] | None) -> list[Point]:
-        """The key's trail. A new one starts from its `current` estimate, whose reading is not kept."""
+        """The key's history. A new one starts from its `current` estimate, whose reading is not kept."""
         with self._lock:
-            _, points = self._trails.pop(key, (0, deque[Point](maxlen=MOST_POINTS)))
+            _, points = self._histories.pop(key, (0, deque[Point](maxlen=MOST_POINTS)))
             if current and not points:
                 points.append({"reading": None, "estimate": current})
-            self._trails[key] = time.monotonic(), points
-            if len(self._trails) > MOST_KEYS:
-                del self._trails[next(iter(self._trails))]
+            self._histories[key] = time.monotonic(), points
+            if len(self._histories) > MOST_KEYS:
+                del self._histories[next(iter(self._histories))]
             return list(points)
 
     def forget(self, keys: Container[str]) -> None:
         with self._lock:
-            self._trails = {key: trail for key, trail in self._trails.items() if key not in keys}
+            self._histories = {key: history for key, history in self._histories.items() if key not in keys}
 
     def extend(self, results: Results) -> None:
         with self._lock:
-            oldest = time.monotonic() - LAPSE_SECONDS
-            self._trails = {key: trail for key, trail in self._trails.items() if trail[0] > oldest}
-            found: dict[str, list[int]] = {key: [] for key in self._trails}
+            oldest = time.monotonic() - EXPIRY_SECONDS
+            self._histories = {
+                key: history for key, history in self._histories.items() if history[0] > oldest
+            }
+            found: dict[str, list[int]] = {key: [] for key in self._histories}
             for i in [i for i, key in enumerate(results.estimates.keys) if key in found]:
                 found[results.estimates.keys[i]].append(i)
             for key, positions in found.items():
                 if positions:
-                    self._trails[key][1].extend(_points(results, key, positions[-MOST_POINTS:]))
+                    self._histories[key][1].extend(_points(results, key, positions[-MOST_POINTS:]))
 
 
 def _points(results: Results, key: str, at: list[int]) -> list[Point]:

@@ -1,4 +1,4 @@
-"""What a partition's table says about its keys. Call these through the task's gate."""
+"""Read-only queries of a partition's estimates and alerts. Call them through the task's read barrier."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
