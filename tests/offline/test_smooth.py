@@ -62,7 +62,9 @@ def states_of(result, prefix=""):
 def test_level_matches_statsmodels_with_missing_readings():
     y = walk(200)
     y[[5, 6, 90, 199]] = np.nan
-    oracle = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True).smooth([4.0, 0.25])
+    oracle = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
+    oracle.ssm.tolerance = 0  # or it freezes its gain once that has nearly converged
+    oracle = oracle.smooth([4.0, 0.25])
     ours = smooth("level", y, **KNOWN)
     np.testing.assert_allclose(ours["level"], oracle.smoothed_state[0], rtol=1e-8)
     np.testing.assert_allclose(ours["level_sd"] ** 2, oracle.smoothed_state_cov[0, 0], rtol=1e-8)

@@ -188,7 +188,7 @@ def test_the_command_says_what_failed_or_was_skipped(monkeypatch, capsys):
     monkeypatch.setattr("driftline.models.model_class", kinds.get)
     for name, settings, status, line in (
         ("hidden", ["faults={sd=0.5}"], 1, "FAILED  estimates: the share inside"),
-        ("counts", None, 0, "skipped residuals: there is no `residual`"),
+        ("counts", None, 0, "skipped residuals: no `residual`"),
     ):
         with pytest.raises(typer.Exit) as ended:
             command.test(name, settings)
