@@ -97,9 +97,10 @@ def grid_filter(returns, law, regimes):
 def test_each_filter_matches_a_dense_grid(tails, settings):
     settings = settings | {"tails": tails, "tail_index": INDEX[tails]}
     model = Certain(**TRUTH, **settings)
-    returns = simulated_returns(100, **settings | {"regimes": 1}).clip(-0.1, 0.1)
+    returns = simulated_returns(100, **settings | {"regimes": 1}).clip(-0.06, 0.06)
     if model.regimes == 2:
-        returns[15:35] = 0.07 + 0.1 * np.cos(np.arange(20)) ** 2  # a turbulent spell, whatever the draws
+        # A turbulent spell whatever the draws, which builds up at the pace of h.
+        returns[15:35] = 0.15 * 0.3 ** (0.8 ** np.arange(20)) * (-1) ** np.arange(20)
     returns[[40, 41]], returns[60] = np.nan, 0
     exact, ours = grid_filter(returns, LAWS[tails], model.regimes), repeated(model, 100, log_return=returns)
     assert model.regimes == 1 or exact.p_turbulent.min() < 0.1 < 0.9 < exact.p_turbulent.max()
