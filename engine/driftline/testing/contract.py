@@ -12,6 +12,7 @@ from driftline.numerics.jit import Array
 from driftline.testing.feeds import Table, outputs_of, rows_of, simulate
 
 KEYS, STEPS = 4, 150
+RECOVERY_STEPS = 300  # long enough for a key to notice a wrong scale, restart and warm up again
 MESSAGE_FIELDS = {"key", "time", "id", "episode", "type", "state", "severity", "message", "threshold"}
 
 
@@ -81,7 +82,7 @@ def extreme_readings(model: Model) -> None:
 
 
 def uneven_times(model: Model) -> None:
-    table, _ = simulate(model, 1, STEPS)
+    table, _ = simulate(model, 1, RECOVERY_STEPS)
     table["time"][40:45] = table["time"][40]
     table["time"][80:] += np.timedelta64(300 * 365, "D")
     result = Filter(model).run(table)
@@ -90,7 +91,7 @@ def uneven_times(model: Model) -> None:
 
 
 def _spoilt(model: Model, rows: list[int], value: float) -> tuple[Table, Table]:
-    table, truth = simulate(model, 1, STEPS)
+    table, truth = simulate(model, 1, RECOVERY_STEPS)
     for name in table.keys() & model.input_columns:
         table[name][rows] = value
     return table, truth
