@@ -36,6 +36,8 @@ def test_hot_loops_use_vector_instructions(loop, arguments, wanted, monkeypatch)
     entry = jit.compile_entry(lambda *each: loop(*each), f"inspected_{loop.__name__}")
     entry(*(each.copy() if isinstance(each, np.ndarray) else each for each in arguments))
     assembly = entry.inspect_asm(entry.signatures[0])
+    if "vmov" not in assembly and any(name.startswith("sqrt") for name in wanted):
+        pytest.skip("without AVX, LLVM may judge a vector square root to be no quicker")
     assert [name for name in wanted if not re.search(rf"\bv?{name}\b", assembly)] == []
 
 
