@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from driftline import ConfigError, Filter, fit
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.learning import chain_sums
 from driftline.models.rates.yield_regimes import YieldRegimes, em, pair_chain
 from support.results import raised
@@ -60,7 +60,7 @@ def test_the_forward_sums_equal_those_in_hindsight_and_credit_the_newer_regime(s
         chain_sums.carry(sums, chain, 1.0, sums.copy())
         em.count_jumps(sums, pairs, chain, 2)
         before, pairs = pairs @ chain, pairs @ chain
-        hamilton.update(pairs, np.nansum(stats.norm.logpdf(curve, MEANS.T, SDS.T), axis=1).repeat(2))
+        belief.update(pairs, np.nansum(stats.norm.logpdf(curve, MEANS.T, SDS.T), axis=1).repeat(2))
         chain_sums.condition(sums, before, pairs)
         em.count_curve(sums, pairs, curve, 2)
     paths, joint = every_path(y)

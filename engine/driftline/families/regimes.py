@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.filters.gaussian import kalman
 from driftline.filters.mixture import mixture_kalman
 from driftline.numerics.distributions import chi_square_as_normal
@@ -65,7 +65,7 @@ def simulate_states(
     """States (steps, n), for a `system` whose f and q are diagonal and whose regimes share f."""
     from scipy.signal import lfilter
 
-    path = hamilton.simulate_chain(chain, steps, rng)
+    path = belief.simulate_chain(chain, steps, rng)
     moves = rng.normal(system["state_offset"][path], np.sqrt(np.einsum("sii->si", system["q"]))[path])
     each = zip(np.diag(system["f"][0]), moves.T, start, strict=True)
     return np.column_stack([lfilter([1], [1, -f], move, zi=[f * x])[0] for f, move, x in each])

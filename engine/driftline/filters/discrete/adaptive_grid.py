@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import fill
@@ -116,7 +116,7 @@ def update(grid: Record, work: Record, score: Callable[..., float], y: Array, t:
     for attempt in range(ATTEMPTS):
         for i in range(last + 1):
             work.scores[i] = score(nodes[i], y, t, context)
-        loglik = hamilton.update(masses, work.scores)
+        loglik = belief.update(masses, work.scores)
         if loglik == -math.inf:
             _lay(grid, work, predicted[0], predicted[1])
             break

@@ -23,7 +23,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.numerics.distributions import deviate_between, normal_cdf
+from driftline.filters.discrete import belief
+from driftline.filters.discrete.belief import stationary as stationary
+from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import dot, quadratic_form
@@ -35,7 +37,6 @@ MIXTURE_KALMAN, TOP_K, FEARNHEAD_CLIFFORD = range(3)
 METHODS = {"mixture_kalman": MIXTURE_KALMAN, "top_k": TOP_K, "fearnhead_clifford": FEARNHEAD_CLIFFORD}
 RESIDUAL_FIELDS = {"residual": "f8", "log_density": "f8"}  # what a path needs for `tails`
 RESAMPLE, DRAW_REGIME = range(2)  # purposes of random draws
-NEGLIGIBLE = -600.0  # a floor on log weights, so that no wild reading kills a regime for good
 
 
 def path_layout(states: int, extra: Mapping[str, Any] | None = None) -> np.dtype:
@@ -69,32 +70,10 @@ def workspace(path: np.dtype, size: int, regimes: int, lookahead: int = 0) -> np
     )
 
 
-def stationary(transitions: Array) -> Array:
-    """The long-run regime probabilities of a transition matrix (regimes, regimes)."""
-    size = len(transitions)
-    system = np.vstack([transitions.T - np.eye(size), np.ones(size)])
-    solution = np.linalg.lstsq(system, np.eye(size + 1)[-1])[0].clip(0)
-    return np.asarray(solution / solution.sum())
-
-
 @inline_kernel
 def next_cue(mixture: Record) -> Record:
     mixture.waiting += 1
     return mixture.cues[mixture.waiting - 1]
-
-
-@kernel
-def _log_sum(log_weights: Array, weights: Array) -> float:
-    """log Σ exp(log_weights); weights ← their normalised exponentials."""
-    top, total = -math.inf, 0.0
-    for value in log_weights:
-        top = max(top, value)
-    for i in range(len(weights)):
-        weights[i] = math.exp(max(log_weights[i] - top, NEGLIGIBLE)) if log_weights[i] > -math.inf else 0.0
-        total += weights[i]
-    for i in range(len(weights)):
-        weights[i] /= total
-    return top + math.log(total)
 
 
 @kernel
@@ -126,7 +105,7 @@ def expand(mixture: Record, work: Record, extend: Callable[..., float], context:
     """
     regimes = len(work.scores) // len(mixture.paths)
     parents, log_weights = mixture.paths[: mixture.count], mixture.log_weights[: mixture.count]
-    before = after = _log_sum(log_weights, work.parent_scores[: mixture.count])
+    before = after = belief.normalise_logs(log_weights, work.parent_scores[: mixture.count])
     start = end = 0
     for depth in range(mixture.waiting):
         start, end = end, end + len(parents) * regimes
@@ -140,7 +119,7 @@ def expand(mixture: Record, work: Record, extend: Callable[..., float], context:
             context,
         )
         parents, log_weights = work.nodes[start:end], work.log_weights[start:end]
-        before, after = after, _log_sum(log_weights, work.weights[start:end])
+        before, after = after, belief.normalise_logs(log_weights, work.weights[start:end])
     work.children, work.first_leaf, work.leaf_count = mixture.count * regimes, start, end - start
     descendants = work.leaf_count // work.children
     for child in range(work.children):
@@ -166,7 +145,7 @@ def delayed(work: Record) -> tuple[Array, Array]:
 @inline_kernel
 def kept(mixture: Record, work: Record) -> tuple[Array, Array]:
     """The stored paths and their probabilities, for a step that does not `expand`."""
-    _log_sum(mixture.log_weights[: mixture.count], work.parent_scores[: mixture.count])
+    belief.normalise_logs(mixture.log_weights[: mixture.count], work.parent_scores[: mixture.count])
     return mixture.paths[: mixture.count], work.parent_scores[: mixture.count]
 
 
@@ -192,10 +171,8 @@ def tails(work: Record) -> tuple[float, float]:
     below = above = 0.0
     for i in range(first, end):
         if work.log_weights[i] > -math.inf:
-            prior, z = math.exp(work.log_weights[i] - work.nodes[i].log_density - top), work.nodes[i].residual
-            tail = prior * normal_cdf(-abs(z))
-            below += tail if z < 0 else prior - tail
-            above += prior - tail if z < 0 else tail
+            prior = math.exp(work.log_weights[i] - work.nodes[i].log_density - top)
+            below, above = belief.add_tails(below, above, prior, work.nodes[i].residual)
     return below / (below + above), above / (below + above)
 
 
@@ -236,7 +213,7 @@ def _finish(mixture: Record) -> None:
     for i in range(mixture.count):
         top = max(top, mixture.log_weights[i])
     for i in range(mixture.count):
-        mixture.log_weights[i] = max(mixture.log_weights[i] - top, NEGLIGIBLE)
+        mixture.log_weights[i] = max(mixture.log_weights[i] - top, belief.LEAST_LOG_WEIGHT)
     mixture.waiting -= 1
     for i in range(mixture.waiting):
         mixture.cues[i] = mixture.cues[i + 1]

@@ -30,7 +30,7 @@ from driftline.declare.clock import CLOCK, START, whole_steps
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother, chain_smoother
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.filters.mixture.mixture_kalman import stationary
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
@@ -108,7 +108,7 @@ class HiddenMarkov(Model):
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         c = self._constants()
-        regimes = hamilton.simulate_chain(c["chain"], steps, rng)
+        regimes = belief.simulate_chain(c["chain"], steps, rng)
         levels = c["means"][regimes]
         return Simulation({"value": rng.normal(levels, c["sds"][regimes])}, {"level": levels})
 
@@ -119,7 +119,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if steps == START:
         copy_vector(c.start, regimes)
     for _ in range(steps):
-        hamilton.predict(regimes, c.chain, work.spare)
+        belief.predict(regimes, c.chain, 1, work.spare)
     if not math.isnan(reading.value):
         below, above, out.surprise = 0.0, 0.0, 1e300
         for s in range(len(regimes)):
@@ -128,10 +128,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             below, above = below + regimes[s] * normal_cdf(z), above + regimes[s] * normal_cdf(-z)
             out.surprise = min(out.surprise, abs(z))
         out.residual = deviate_between(below, above)
-        out.loglik = hamilton.update(regimes, work.spare)
+        out.loglik = belief.update(regimes, work.spare)
     copy_vector(regimes, out.regimes)
     copy_vector(regimes, work.next)
-    hamilton.predict(work.next, c.chain, work.spare)
+    belief.predict(work.next, c.chain, 1, work.spare)
     out.level, out.forecast = dot(regimes, c.means), dot(work.next, c.means)
     level_var = forecast_var = 0.0
     for s in range(len(regimes)):

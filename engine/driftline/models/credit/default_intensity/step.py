@@ -3,7 +3,7 @@
 import math
 
 from driftline.declare import BROKEN, OK, Tick
-from driftline.filters.discrete import hamilton, markov_poisson
+from driftline.filters.discrete import belief, markov_poisson
 from driftline.models.credit.default_intensity import em
 from driftline.numerics.jit import Array, Record, kernel
 
@@ -89,7 +89,7 @@ def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
                 markov_poisson.carry(state.sums[r, i], fading, chain)
         em.note_silence(state, years, quiet, weight, work)
     markov_poisson.carry(p, 1 / markov_poisson.mass(p, chain), chain)
-    struck = hamilton.update(p, work.scores)
+    struck = belief.update(p, work.scores)
     if c.learning:
         em.note_defaults(state, struck, weight, work)
     return quiet + struck

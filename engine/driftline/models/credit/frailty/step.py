@@ -3,7 +3,7 @@
 import math
 
 from driftline.declare import OK, Tick
-from driftline.filters.discrete import fixed_grid, hamilton
+from driftline.filters.discrete import belief, fixed_grid
 from driftline.numerics.distributions import deviate_between, normal_cdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
@@ -97,7 +97,7 @@ def _observe(c: Record, state: Record, scores: Array, defaults: float, usual: fl
         constant += math.lgamma(total + 1) - math.lgamma(state.defaults + 1) - math.lgamma(defaults + 1)
         constant += defaults * math.log(usual / whole) + state.defaults * math.log(state.usual / whole)
     state.defaults, state.usual = total, whole
-    return float(hamilton.update(state.masses, scores) + constant - old_constant)
+    return float(belief.update(state.masses, scores) + constant - old_constant)
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from driftline.declare import OK, Tick
 from driftline.families.returns import STALE_AFTER
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.learning import moments
 from driftline.models.decisions.mean_reversion import speeds, thresholds
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
@@ -75,7 +75,7 @@ def _absorb(c: Record, state: Record, work: Record, move: float, out: Record) ->
             error = move - pull * (level - feed.x)
             work.scores[i], z = normal_logpdf(error, variance * v), error / math.sqrt(variance * v)
             below, above = below + state.regimes[i] * normal_cdf(z), above + state.regimes[i] * normal_cdf(-z)
-        out.loglik, out.residual = hamilton.update(state.regimes, work.scores), deviate_between(below, above)
+        out.loglik, out.residual = belief.update(state.regimes, work.scores), deviate_between(below, above)
     size, usual = abs(move) / math.sqrt(feed.since), state.moves.sd
     moments.absorb(state.moves, math.copysign(size, move), MOVES_MEMORY)
     feed.repeats = feed.repeats + 1 if move == 0 else 0

@@ -39,7 +39,7 @@ from driftline.families.yields import (
     curve_input,
     landmarks,
 )
-from driftline.filters.discrete.hamilton import simulate_chain
+from driftline.filters.discrete.belief import simulate_chain
 from driftline.filters.mixture.mixture_kalman import stationary
 from driftline.models.rates.yield_regimes.em import SMALLEST_SD
 from driftline.models.rates.yield_regimes.step import SURE, step

@@ -5,7 +5,7 @@ import math
 from driftline.declare import OK, Tick
 from driftline.declare.clock import at_least_one_step
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
-from driftline.filters.discrete import hamilton
+from driftline.filters.discrete import belief
 from driftline.learning import chain_sums
 from driftline.models.rates.yield_regimes import em
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
@@ -36,7 +36,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         chain_sums.carry(state.sums, work.chain, keep if counts else 1.0, work.sums)
         if counts:
             em.count_jumps(state.sums, pairs, work.chain, k)
-        hamilton.predict(pairs, work.chain, work.spare)
+        belief.predict(pairs, work.chain, 1, work.spare)
     if seen:
         copy_vector(pairs, work.before)
         _score(pairs, work, out)
@@ -87,7 +87,7 @@ def _score(pairs: Array, work: Record, out: Record) -> None:
         for before in range(k):
             work.spare[s * k + before] = density
     if nearest >= 0:
-        out.loglik = hamilton.update(pairs, work.spare)
+        out.loglik = belief.update(pairs, work.spare)
         out.surprise, out.residual = nearest, deviate_between(below, above)
 
 
@@ -160,9 +160,9 @@ def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
         fill(partial, 0.0)
         mean = square = 0.0
         for ahead in range(1, c.horizon + 1):
-            hamilton.predict(pairs, work.chain, work.spare)
+            belief.predict(pairs, work.chain, 1, work.spare)
             if c.differenced or ahead == c.horizon:
-                hamilton.predict(partial, work.chain, work.spare)
+                belief.predict(partial, work.chain, 1, work.spare)
                 for pair in range(k * k):
                     f, sd = work.means[j, pair // k], work.sds[j, pair // k]
                     square += 2 * f * partial[pair] + pairs[pair] * (f * f + sd * sd)

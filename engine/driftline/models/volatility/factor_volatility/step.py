@@ -4,7 +4,7 @@ import math
 
 from driftline.declare import OK, Tick
 from driftline.families import hidden_scale, logistic, returns
-from driftline.filters.discrete import fixed_grid, hamilton
+from driftline.filters.discrete import belief, fixed_grid
 from driftline.numerics.distributions import student_as_normal
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.matrices import cholesky, copy_vector, dot, fill
@@ -77,7 +77,7 @@ def _observe(c: Record, state: Record, work: Record, seen: int) -> float:
     for i in range(fixed_grid.NODES):
         held = state.masses[i] > 0
         work.scores[i] -= half * math.log(1 + work.squares[i] / (c.dof - 2)) if held else math.nan
-    return float(constant + hamilton.update(state.masses, work.scores))
+    return float(constant + belief.update(state.masses, work.scores))
 
 
 @kernel
