@@ -60,6 +60,18 @@ def predict(mean: Array, cov: Array, f: Array, q: Array, work: Record) -> None:
 
 
 @inline_kernel
+def univariate_gain(variance: float, r: float, h: float = 1.0) -> tuple[float, float, float]:
+    """The Kalman update of a single state of variance P, read as y = h·x + N(0, r).
+
+    Returns the gain k = Ph/s, the new variance Pr/s and the innovation's variance s = h²P + r.
+    The caller adds k·(y − h·m) to its mean. Unlike P − k²s, this variance cannot go negative.
+    """
+    total = h * h * variance + r
+    share = variance / total
+    return share * h, share * r, total
+
+
+@inline_kernel
 def update_scalar(mean: Array, cov: Array, h: Array, r: float, y: float, work: Record) -> tuple[float, float]:
     """Absorb y = h·x + N(0, r), h (n,). Returns the innovation and its variance s = hPh' + r.
 
