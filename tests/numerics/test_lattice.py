@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from driftline.filters.discrete import fixed_grid
+from driftline.filters.discrete import belief, fixed_grid
 
 PLACES = np.arange(fixed_grid.NODES)
 
@@ -20,7 +20,7 @@ def moved(centre, variance):
 @settings(max_examples=30)
 @given(centre=st.floats(50, 70), variance=st.floats(0.25, 50))
 def test_a_move_keeps_its_mean_and_variance_however_narrow(centre, variance):
-    mean, sd = fixed_grid.moments(moved(centre, variance), PLACES)
+    mean, sd = belief.moments(moved(centre, variance), PLACES)
     assert mean == pytest.approx(centre, abs=0.005)
     assert sd**2 == pytest.approx(variance, rel=0.03)
 

@@ -116,16 +116,15 @@ def chain_smoother(chain: Array, regimes: Sequence[str], outputs: Mapping[str, A
     """For a state with a `clock` and probabilities `regimes` (k,). An output has a value per regime."""
 
     def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
-        smoothed = trace.states["regimes"].copy()
+        filtered = trace.states["regimes"]
         steps, which = np.unique(trace.whole_steps(), return_inverse=True)
         moves = [np.ones_like(chain) if n == clock.START else np.linalg.matrix_power(chain, n) for n in steps]
-        reversals = discrete_smoother.reversal(smoothed, np.log(moves)[which])
-        for row in reversed(range(len(smoothed))):
-            later = smoothed[row] = smoothed[row] if later is None else reversals[row] @ later
-        summaries = [
-            each for values in outputs.values() for each in discrete_smoother.moments(values, smoothed)
-        ]
-        return [*smoothed.T.clip(0, 1), *summaries], later
+        reversals = discrete_smoother.reversal(filtered, np.log(moves)[which])
+        smoothed = discrete_smoother.backward(filtered, reversals.__getitem__, later)
+        columns = list(smoothed.T.clip(0, 1))
+        for values in outputs.values():
+            columns += discrete_smoother.moments(values, smoothed)
+        return columns, smoothed[0]
 
     return Smoother([*regimes, *with_sds(list(outputs))], back)
 

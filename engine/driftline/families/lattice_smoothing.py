@@ -11,6 +11,7 @@ from driftline.numerics.jit import Array
 
 PLACES = np.arange(fixed_grid.NODES)
 IMAGES = np.array([PLACES, -1 - PLACES, 2 * fixed_grid.NODES - 1 - PLACES])[:, None]  # in the mirrors
+STILL = np.eye(fixed_grid.NODES)
 
 # From each row to the next: centres (T, nodes) and variances (T, nodes or 1), as in `fixed_grid.predict`.
 # A variance is infinite where the filter starts afresh.
@@ -28,26 +29,28 @@ def lattice_smoother(moves: Moves, scaled: Mapping[str, Array], plain: Mapping[s
 
     def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
         filtered = trace.states["masses"]
-        smoothed, (centres, variances) = filtered.copy(), moves(trace)
-        for row in reversed(range(len(smoothed))):
-            if later is not None and np.isfinite(variances[row]).all():
-                still = trace.spans[row] == 0
-                smoothed[row] = later if still else _back(filtered[row], centres[row], variances[row], later)
-            later = smoothed[row]
+        centres, variances = moves(trace)
+
+        def reversal_at(row: int) -> Array | None:
+            if not np.isfinite(variances[row]).all():
+                return None
+            return _reversal(filtered[row], centres[row], variances[row]) if trace.spans[row] else STILL
+
+        smoothed = discrete_smoother.backward(filtered, reversal_at, later)
         columns: list[Array] = []
         with np.errstate(invalid="ignore", divide="ignore"):  # before the filter starts, there are no masses
             for name, values in {**scaled, **plain}.items():
                 live = trace.outputs[name]
                 scale = live / (filtered @ values) if name in scaled else np.where(np.isnan(live), np.nan, 1)
                 columns += [scale * each for each in discrete_smoother.moments(values, smoothed)]
-        return columns, later
+        return columns, smoothed[0]
 
     return Smoother(with_sds([*scaled, *plain]), back)
 
 
-def _back(filtered: Array, centres: Array, variances: Array, later: Array) -> Array:
-    """A normal too narrow for the nodes is widened until they can sample it."""
+def _reversal(filtered: Array, centres: Array, variances: Array) -> Array:
+    """P(j now | i next), (nodes, nodes). A normal too narrow for the nodes is widened, as they sample it."""
     variances = np.maximum(variances, fixed_grid.NARROWEST**2)[:, None]
     exponents = (IMAGES - centres.clip(0, fixed_grid.NODES - 1)[:, None]) ** 2 / (2 * variances)
     joint = filtered[:, None] * np.exp(-np.minimum(exponents, 200)).sum(axis=0) / np.sqrt(variances)
-    return np.asarray(joint @ (later / joint.sum(axis=0)))
+    return np.asarray(joint / joint.sum(axis=0))

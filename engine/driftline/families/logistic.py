@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from driftline.filters.discrete import fixed_grid
+from driftline.filters.gaussian.system import autoregression
 from driftline.numerics.jit import Array
 
 SPACING = 0.75
@@ -22,10 +23,15 @@ def deviations(factor: Array, cap_ratio: ArrayLike, steepness: ArrayLike, midpoi
     return np.asarray(np.sqrt(1 + (np.square(cap_ratio) - 1) * share))
 
 
-def start_variance(persistence: float) -> float:
+def _start_variance(persistence: float) -> float:
     """The factor's in the long run, where it has one."""
     return 1 / max(1 - persistence**2, WIDEST_START**-2)
 
 
 def start(persistence: float) -> Array:
-    return fixed_grid.normal_masses(FACTOR, start_variance(persistence))
+    return fixed_grid.normal_masses(FACTOR, _start_variance(persistence))
+
+
+def simulate_factor(persistence: float, moves: Array) -> Array:
+    """Its path (steps,), from standard normal moves."""
+    return autoregression(persistence, np.append(moves[0] * np.sqrt(_start_variance(persistence)), moves[1:]))

@@ -1,4 +1,4 @@
-"""What the models share that are linear and Gaussian within each hidden Markov regime s.
+"""Switching linear dynamical systems: linear and Gaussian within each hidden Markov regime s.
 
     x' = state_offset[s] + f[s]·x + N(0, q[s])
     y = obs_offset[s] + h[s]·x + N(0, r[s])
@@ -25,7 +25,7 @@ from driftline.numerics.matrices import copy_matrix, copy_vector
 
 def chain_constants(chain: Array) -> dict[str, Array]:
     with np.errstate(divide="ignore"):
-        return {"log_chain": np.log(chain), "log_start": np.log(mixture_kalman.stationary(chain))}
+        return {"log_chain": np.log(chain), "log_start": np.log(belief.stationary(chain))}
 
 
 def _path(states: int) -> np.dtype:
@@ -111,7 +111,7 @@ def score(tree: Record, loglik: float, out: Record) -> None:
 
 
 @kernel
-def advance(c: Record, mixture: Record, work: Record, steps: int, first: bool) -> float:
+def advance(c: Record, noise: Record, mixture: Record, work: Record, steps: int, first: bool) -> float:
     """Kim's (1994) filter over some steps, with work.reading at the last. Returns its log density.
 
     If `first`, the mixture comes from `start`, and stands for the time before those steps.
@@ -122,7 +122,7 @@ def advance(c: Record, mixture: Record, work: Record, steps: int, first: bool) -
         cue.first = left == steps
         for j in range(len(cue.y)):
             cue.y[j] = math.nan if left else work.reading[j]
-        loglik = mixture_kalman.expand(mixture, work.tree, extend, (c, work, work))
+        loglik = mixture_kalman.expand(mixture, work.tree, extend, (c, noise, work))
         if not math.isfinite(loglik):
             break
         mixture_kalman.merge(mixture, work.tree)
@@ -135,5 +135,5 @@ def look_ahead(c: Record, mixture: Record, work: Record, steps: int) -> tuple[Ar
     work.ahead[0] = mixture
     for j in range(len(work.reading)):
         work.reading[j] = math.nan
-    advance(c, work.ahead[0], work, steps, steps < 0)  # a literal False would compile it a second time
+    advance(c, work, work.ahead[0], work, steps, steps < 0)  # a literal False would compile it a second time
     return mixture_kalman.leaves(work.tree)

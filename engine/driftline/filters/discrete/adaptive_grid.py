@@ -44,17 +44,15 @@ def start(grid: Record) -> None:
 def predict(grid: Record, work: Record, move: Callable[..., None], t: int, context: Any) -> bool:
     """Lay new nodes under the predicted density. False if the law is finite at no node with mass."""
     weights, means, sds = work.weights, work.means, work.sds
-    low, high, total = math.inf, -math.inf, 0.0
+    low, high = math.inf, -math.inf
     for j in range(len(weights)):
         move(grid.nodes[j], t, context, means[j : j + 1], sds[j : j + 1])
         weights[j] = grid.masses[j] if math.isfinite(means[j] + sds[j]) else 0.0
-        total += weights[j]
         if weights[j] > NEGLIGIBLE:
             low, high = min(low, means[j] - REACH * sds[j]), max(high, means[j] + REACH * sds[j])
     if not math.isfinite(high - low):
         return False
-    for j in range(len(weights)):
-        weights[j] /= total
+    belief.normalise(weights)
     margin = max(1e-10 * abs(low), 1e-100)
     _widen(weights, means, sds, (high - low + 2 * margin) / (len(weights) - 1))
     _lay(grid, work, low - margin, high + margin)
@@ -90,18 +88,8 @@ def _lay(grid: Record, work: Record, low: float, high: float) -> None:
         grid.nodes[i, 0], masses[i] = low + i * spacing, 0.0
     for j in range(size):
         if work.weights[j] > 0:
-            # Along even nodes, the ratio of neighbouring densities is a geometric sequence.
-            nearest = int(min(max((work.means[j] - low) / spacing + 0.5, 0.0), size - 1.0))
-            z, dz = (grid.nodes[nearest, 0] - work.means[j]) / work.sds[j], spacing / work.sds[j]
-            peak = work.weights[j] * dz * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-            decay = math.exp(-dz * dz)
-            masses[nearest] += peak
-            for side in (-1, 1):
-                i, mass, ratio = nearest + side, peak, math.exp(-dz * (side * z + dz / 2))
-                while 0 <= i < size and mass > 1e-150:
-                    mass, ratio = mass * ratio, ratio * decay
-                    masses[i] += mass
-                    i += side
+            centre, sd = (work.means[j] - low) / spacing, work.sds[j] / spacing
+            belief.add_normal(masses, work.weights[j], centre, sd * sd, 1e-150, False)
 
 
 @kernel

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from driftline.numerics.distributions import normal_cdf
-from driftline.numerics.jit import Array, inline_kernel, kernel
-from driftline.numerics.matrices import copy_vector, dot
+from driftline.numerics.jit import Array, inline_kernel, kernel, summing_kernel
+from driftline.numerics.matrices import copy_vector
 
 LEAST_LOG_WEIGHT = -600.0  # below the largest; a floor, so that no outlier rules a state out for good
 
@@ -92,13 +92,46 @@ def normalise_logs(log_weights: Array, weights: Array) -> float:
     return top + math.log(normalise(weights))
 
 
-@kernel
+@summing_kernel
 def moments(probabilities: Array, values: Array) -> tuple[float, float]:
     """The mean and standard deviation of a finite value (k,) for each state, by two passes."""
-    mean, variance = dot(probabilities, values), 0.0
+    mean = variance = 0.0
+    for i in range(len(probabilities)):
+        mean += probabilities[i] * values[i]
     for i in range(len(probabilities)):
         variance += probabilities[i] * (values[i] - mean) ** 2
     return mean, math.sqrt(variance)
+
+
+@inline_kernel
+def add_normal(
+    masses: Array, weight: float, centre: float, variance: float, least: float, mirrors: bool
+) -> None:
+    """masses (k,) += weight·N(node; centre, variance) at the nodes 0, 1, 2…, wherever that exceeds `least`.
+
+    What falls beyond an end is lost; or with `mirrors`, half a spacing beyond each end, it is folded back.
+    The ratios of neighbouring densities are a geometric sequence, so no node costs an exponential.
+    """
+    size = len(masses)
+    nearest = int(min(max(centre + 0.5, 0.0), size - 1.0))
+    offset = centre - nearest
+    above = below = weight * math.exp(-offset * offset / (2 * variance)) / math.sqrt(2 * math.pi * variance)
+    up, down = math.exp((offset - 0.5) / variance), math.exp((-offset - 0.5) / variance)
+    decay = up * down if mirrors else math.exp(-1 / variance)  # far off the grid, `up` or `down` overflows
+    masses[nearest] += above
+    for distance in range(1, size):
+        above, below, up, down = above * up, below * down, up * decay, down * decay
+        if not above + below >= least:
+            break
+        if mirrors or nearest + distance < size:
+            masses[np.uint64(mirrored(nearest + distance, size))] += above
+        if mirrors or nearest >= distance:
+            masses[np.uint64(mirrored(nearest - distance, size))] += below
+
+
+@inline_kernel
+def mirrored(node: int, size: int) -> int:
+    return -1 - node if node < 0 else min(node, 2 * size - 1 - node)
 
 
 @inline_kernel
@@ -109,3 +142,9 @@ def add_tails(below: float, above: float, weight: float, z: float) -> tuple[floa
     """
     tail = weight * normal_cdf(-abs(z))
     return (below + tail, above + (weight - tail)) if z < 0 else (below + (weight - tail), above + tail)
+
+
+@inline_kernel
+def poisson_deviate(count: float, mean: float) -> float:
+    """The z with Φ(z) ≈ Pr(Poisson(mean) < count), for `add_tails` (Wilson and Hilferty 1931)."""
+    return 3 * math.sqrt(count) * (1 - 1 / (9 * count) - (mean / count) ** (1 / 3))

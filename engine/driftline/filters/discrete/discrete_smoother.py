@@ -5,6 +5,8 @@
 Each column is normalised by its own sum, which is the predicted mass (Kitagawa 1987).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from driftline.filters.discrete.adaptive_grid import NARROWEST, NEGLIGIBLE, REACH
@@ -17,6 +19,19 @@ def reversal(masses: Array, log_moves: Array) -> Array:
         joint = np.log(masses)[..., None] + log_moves
         joint = np.exp(joint - joint.max(axis=-2, keepdims=True))
         return np.asarray(np.nan_to_num(joint / joint.sum(axis=-2, keepdims=True)))
+
+
+def backward(filtered: Array, reversal_at: Callable[[int], Array | None], later: Array | None) -> Array:
+    """The backward pass: masses (T, k) given all readings. `later` is those of the next row, if any.
+
+    `reversal_at(row)` leads back to that row from the next. It is None where the filter started again.
+    """
+    smoothed = filtered.copy()
+    for row in reversed(range(len(smoothed))):
+        if later is not None and (back := reversal_at(row)) is not None:
+            smoothed[row] = back @ later
+        later = smoothed[row]
+    return smoothed
 
 
 def normal_moves(means: Array, sds: Array, nodes: Array) -> Array:

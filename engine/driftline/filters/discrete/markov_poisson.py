@@ -1,4 +1,4 @@
-"""Events whose rate depends on a hidden Markov chain in continuous time.
+"""The Markov-modulated Poisson process: events whose rate depends on a hidden chain in continuous time.
 
 With generator Q (rows add up to 0) and D = diag(rate of events in each state), a silence of length t gives
 
@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from driftline.filters.discrete import belief
 from driftline.numerics.jit import Array, Record, kernel
 
 SERIES_TERMS = 10
@@ -50,12 +51,9 @@ def mass(p: Array, work: Record) -> float:
 @kernel
 def carry(vector: Array, factor: float, work: Record) -> None:
     """After `silence`: vector (k,) ← factor·vector·work.flow."""
+    belief.predict(vector, work.flow, 1, work.spare)
     for j in range(len(vector)):
-        work.spare[j] = 0.0
-        for i in range(len(vector)):
-            work.spare[j] += vector[i] * work.flow[i, j]
-    for j in range(len(vector)):
-        vector[j] = factor * work.spare[j]
+        vector[j] *= factor
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Kalman filters whose dynamics switch among a few regimes (Chen and Liu 2000).
+"""The mixture Kalman filter, for dynamics that switch among a few regimes (Chen and Liu 2000).
 
 The posterior is a mixture with one Gaussian for each path of regimes. Each reading multiplies
 the paths, and a selection cuts them back to a fixed number. A model's step is
@@ -28,7 +28,7 @@ from driftline.filters.discrete.belief import stationary as stationary
 from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
-from driftline.numerics.matrices import dot, quadratic_form
+from driftline.numerics.matrices import dot, fill, quadratic_form
 from driftline.numerics.random import Word, uniform
 from driftline.numerics.resampling import move_largest_first, systematic
 
@@ -109,16 +109,9 @@ def expand(mixture: Record, work: Record, extend: Callable[..., float], context:
     start = end = 0
     for depth in range(mixture.waiting):
         start, end = end, end + len(parents) * regimes
-        _grow(
-            parents,
-            log_weights,
-            work.nodes[start:end],
-            work.log_weights[start:end],
-            extend,
-            mixture.cues[depth],
-            context,
-        )
-        parents, log_weights = work.nodes[start:end], work.log_weights[start:end]
+        children, child_weights = work.nodes[start:end], work.log_weights[start:end]
+        _grow(parents, log_weights, children, child_weights, extend, mixture.cues[depth], context)
+        parents, log_weights = children, child_weights
         before, after = after, belief.normalise_logs(log_weights, work.weights[start:end])
     work.children, work.first_leaf, work.leaf_count = mixture.count * regimes, start, end - start
     descendants = work.leaf_count // work.children
@@ -151,8 +144,7 @@ def kept(mixture: Record, work: Record) -> tuple[Array, Array]:
 
 @kernel
 def regime_probabilities(paths: Array, weights: Array, out: Array) -> None:
-    for regime in range(len(out)):
-        out[regime] = 0.0
+    fill(out, 0.0)
     for i in range(len(paths)):
         if weights[i] > 0:
             out[paths[i].regime] = min(out[paths[i].regime] + weights[i], 1.0)
@@ -316,8 +308,7 @@ def _match_moments(
             for i in range(n):
                 merged.mean[i] += work.scores[child] / total * (work.nodes[child].mean[i] - centre[i])
     for i in range(n):
-        for j in range(n):
-            merged.cov[i, j] = 0.0
+        fill(merged.cov[i], 0.0)
     for child in range(regime, work.children, regimes):
         if work.scores[child] > 0:
             path, share = work.nodes[child], work.scores[child] / total

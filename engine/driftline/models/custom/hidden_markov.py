@@ -14,6 +14,7 @@ from pydantic import model_validator
 from driftline.declare import (
     OK,
     RESIDUAL,
+    RESTARTED,
     Fitting,
     Free,
     Input,
@@ -24,6 +25,7 @@ from driftline.declare import (
     Rule,
     Simulation,
     Tick,
+    with_sd,
 )
 from driftline.declare.chart import Panel
 from driftline.declare.clock import CLOCK, START, whole_steps
@@ -31,10 +33,9 @@ from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother, chain_smoother
 from driftline.filters.discrete import belief
-from driftline.filters.mixture.mixture_kalman import stationary
-from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
+from driftline.numerics.distributions import deviate_between, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.matrices import copy_vector, dot
+from driftline.numerics.matrices import copy_vector
 from driftline.settings import setting
 
 
@@ -43,6 +44,7 @@ class HiddenMarkov(Model):
     area = "Your own equations"
     summary = "Readings whose mean and spread switch among hidden regimes."
     examples = ({"chain": [[0.95, 0.05], [0.1, 0.9]], "means": [1, 0], "sds": [1, 1.5]},)
+    state_settings = ()
 
     chain: Matrix = setting(..., "Row i holds the probabilities of each next regime after regime i.")
     means: Vector = setting(..., "The mean reading in each regime.")
@@ -58,7 +60,7 @@ class HiddenMarkov(Model):
         chain = as_chain("chain", self.chain, len(self.chain))
         return {
             "chain": chain,
-            "start": stationary(chain),
+            "start": belief.stationary(chain),
             "means": as_vector("means", self.means, len(chain)),
             "sds": as_vector("sds", self.sds, len(chain)),
         }
@@ -70,16 +72,14 @@ class HiddenMarkov(Model):
         regimes = tuple(f"p_regime_{s + 1}" for s in range(len(self.chain)))
         return (
             Output("regimes", "The probability of each regime.", parts=regimes),
-            Output("level", "The mean of the present regime."),
-            Output("level_sd", "Its standard deviation."),
-            Output("forecast", "The reading, one step ahead."),
-            Output("forecast_sd", "Its standard deviation."),
+            *with_sd("level", "The mean of the present regime."),
+            *with_sd("forecast", "The reading, one step ahead."),
             Output("surprise", "How far the reading fell from the nearest regime.", "normal deviations"),
             RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
-        regimes = [name for name in self.output_columns if name.startswith("p_")]
+        regimes = self.outputs()[0].parts
         return [Panel("Level", ["value"], ["level"], {"forecast": 1}), Panel("Regime", probabilities=regimes)]
 
     def alerts(self) -> dict[str, Rule]:
@@ -118,24 +118,22 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     regimes, steps = state.regimes, whole_steps(state.clock, tick)
     if steps == START:
         copy_vector(c.start, regimes)
-    for _ in range(steps):
-        belief.predict(regimes, c.chain, 1, work.spare)
+    else:
+        belief.predict(regimes, c.chain, steps, work.spare)
     if not math.isnan(reading.value):
         below, above, out.surprise = 0.0, 0.0, 1e300
         for s in range(len(regimes)):
             z = (reading.value - c.means[s]) / c.sds[s]
             work.spare[s] = normal_logpdf(z, 1.0) - math.log(c.sds[s])
-            below, above = below + regimes[s] * normal_cdf(z), above + regimes[s] * normal_cdf(-z)
+            below, above = belief.add_tails(below, above, regimes[s], z)
             out.surprise = min(out.surprise, abs(z))
         out.residual = deviate_between(below, above)
         out.loglik = belief.update(regimes, work.spare)
     copy_vector(regimes, out.regimes)
     copy_vector(regimes, work.next)
     belief.predict(work.next, c.chain, 1, work.spare)
-    out.level, out.forecast = dot(regimes, c.means), dot(work.next, c.means)
-    level_var = forecast_var = 0.0
-    for s in range(len(regimes)):
-        level_var += regimes[s] * (c.means[s] - out.level) ** 2
-        forecast_var += work.next[s] * ((c.means[s] - out.forecast) ** 2 + c.sds[s] ** 2)
-    out.level_sd, out.forecast_sd = math.sqrt(level_var), math.sqrt(forecast_var)
-    return OK
+    out.level, out.level_sd = belief.moments(regimes, c.means)
+    out.forecast, between = belief.moments(work.next, c.means)
+    within, varying = belief.moments(work.next, c.sds)
+    out.forecast_sd = math.sqrt(between**2 + within**2 + varying**2)
+    return RESTARTED if steps == START and not tick.first else OK

@@ -18,6 +18,7 @@ from driftline.declare import (
     BROKEN,
     OK,
     RESIDUAL,
+    RESTARTED,
     Fitting,
     Free,
     Input,
@@ -29,18 +30,21 @@ from driftline.declare import (
     Rule,
     Simulation,
     Tick,
+    with_sd,
 )
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
+from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.rule import OUTLIER
 from driftline.families import regimes
+from driftline.filters.discrete import belief
 from driftline.filters.mixture import mixture_kalman
+from driftline.guards.checks import extend, is_outlier, must_restart
 from driftline.learning import moments
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.settings import setting
 
 GAP = 2.5  # between the regimes' means, in standard deviations of growth within a regime
-WILD = 30.0  # a surprise after which the factor starts again
 
 
 class BusinessCycle(Model):
@@ -60,6 +64,8 @@ class BusinessCycle(Model):
     noise_sd: float | None = setting(None, "The size of passing noise. Unset: learned.", "growth", ge=0)
     memory: float = setting(100, "How long what is learned is remembered.", "observations", ge=10)
     horizon: int = setting(1, "How far ahead to forecast.", "steps", ge=1, le=1000)
+    outlier_limit: float = outlier_setting(30.0)
+    restart_after: int = restart_setting(1)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -71,7 +77,7 @@ class BusinessCycle(Model):
 
     def _usual(self, mean: float, sd: float) -> dict[str, Any]:
         """Settings that give growth this mean and deviation; noise and shocks matter equally."""
-        (recession, expansion), rho = mixture_kalman.stationary(np.array(self.chain)), self.persistence
+        (recession, expansion), rho = belief.stationary(np.array(self.chain)), self.persistence
         lasting = rho * (np.trace(self.chain) - 1)
         between = recession * expansion * GAP**2 * (1 - rho) / (1 + rho) * (1 + lasting) / (1 - lasting)
         within = sd / math.sqrt(1 + between)
@@ -95,10 +101,8 @@ class BusinessCycle(Model):
         return (
             Output("p_recession", "The probability of a recession now."),
             Output("growth", "The growth that was read, or worked out from `gdp`.", "growth"),
-            Output("factor", "Growth without its noise.", "growth"),
-            Output("factor_sd", "Its standard deviation.", "growth"),
-            Output("forecast", "Growth in the step `horizon` ahead.", "growth"),
-            Output("forecast_sd", "Its standard deviation.", "growth"),
+            *with_sd("factor", "Growth without its noise.", "growth"),
+            *with_sd("forecast", "Growth in the step `horizon` ahead.", "growth"),
             Output("surprise", "How far growth fell from the likeliest regimes.", "normal deviations"),
             RESIDUAL,
         )
@@ -125,7 +129,7 @@ class BusinessCycle(Model):
         constants = {
             **regimes.chain_constants(chain),
             **self._given_or_usual(0.0, 1.0),
-            "shares": mixture_kalman.stationary(chain),
+            "shares": belief.stationary(chain),
             "learned": [int(each is None) for each in (self.means, self.shock_sd, self.noise_sd)],
             "f": np.full((2, 1, 1), self.persistence),
             "h": np.ones((2, 1, 1)),
@@ -160,24 +164,31 @@ class BusinessCycle(Model):
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """state.running is 0 until the filter starts, and then 1 more than the outliers in a row."""
     steps, growth = at_least_one_step(tick), reading.growth
     if math.isnan(growth) and state.gdp > 0 and steps == 1:
         growth = 100 * (math.log(reading.gdp) - math.log(state.gdp))
     state.gdp, out.growth = reading.gdp if reading.gdp > 0 else 0.0, growth
-    if state.moments.sd > 0 or not (c.learned[0] or c.learned[1] or c.learned[2]):
+    learns = c.learned[0] or c.learned[1] or c.learned[2]
+    restarted, scaled = False, state.moments.sd > 0
+    if scaled or not learns:
         _set_noise(c, state.moments, work)
-        first = not state.running or tick.dt > LONGEST_GAP
-        if first:
+        if first := not state.running or tick.dt > LONGEST_GAP:
             regimes.start(state.mixture, work.mean, work.cov)
+            restarted, state.running = state.running > 0, 1
         work.reading[0] = growth
-        loglik = regimes.advance(c, state.mixture, work, 1 if first else steps, first)
+        loglik = regimes.advance(c, work, state.mixture, work, 1 if first else steps, first)
         if not math.isfinite(loglik):
             return BROKEN
         regimes.score(work.tree, loglik, out)
-        state.running = not out.surprise > WILD
+        if not math.isnan(growth):
+            state.running = 1 + extend(state.running - 1, is_outlier(c, out.surprise))
+        if must_restart(c, state.running - 1):
+            restarted, state.running = True, 0
         _publish(c, state.mixture, work, out)
     moments.absorb(state.moments, growth, c.memory)
-    return OK
+    lost_scale = learns and scaled and not state.moments.sd
+    return RESTARTED if restarted or lost_scale else OK
 
 
 @kernel

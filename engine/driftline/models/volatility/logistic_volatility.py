@@ -24,13 +24,15 @@ from driftline.declare import (
     Rule,
     Simulation,
     Tick,
+    with_sd,
 )
 from driftline.declare.fitting import typical_return
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families import hidden_scale, logistic, returns
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
-from driftline.filters.discrete import fixed_grid
-from driftline.filters.gaussian.system import autoregression
+from driftline.filters.discrete import belief, fixed_grid
+from driftline.guards.checks import is_stuck
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import copy_vector, dot
 from driftline.settings import setting
@@ -58,6 +60,9 @@ class LogisticVolatility(Model):
         ge=-LARGEST_RHO,
         le=LARGEST_RHO,
     )
+    stuck_after: int = stuck_setting(4)
+    outlier_limit: float = outlier_setting(12.0)
+    restart_after: int = restart_setting(3)
 
     def inputs(self) -> tuple[Input, ...]:
         return returns.INPUTS
@@ -65,8 +70,7 @@ class LogisticVolatility(Model):
     def outputs(self) -> tuple[Output, ...]:
         return (
             *(each for each in returns.OUTPUTS if each.name != "ess"),
-            Output("factor", "The hidden factor x."),
-            Output("factor_sd", "Its standard deviation."),
+            *with_sd("factor", "The hidden factor x."),
             Output("p_low", "The probability that volatility is in its low regime, near the floor."),
             Output("p_high", "The probability that it is in its high regime, near the cap."),
             Output("rho", "ρ, learned or given."),
@@ -86,10 +90,8 @@ class LogisticVolatility(Model):
 
     def kernel(self) -> Kernel:
         start, deviations = logistic.start(self.persistence), self._deviations(logistic.FACTOR)
-        past, band = (
-            (logistic.FACTOR - self.midpoint) / logistic.SPACING,
-            BEND / self.steepness / logistic.SPACING,
-        )
+        past = (logistic.FACTOR - self.midpoint) / logistic.SPACING
+        band = BEND / self.steepness / logistic.SPACING
         constants = {
             "floor": self.floor_volatility or 0.0,
             "persistence": self.persistence,
@@ -111,9 +113,8 @@ class LogisticVolatility(Model):
             "masses": fixed_grid.MASSES,
             "ahead": fixed_grid.MASSES,  # a step later: the forecast, and most often the next prediction
         }
-        return Kernel(
-            step, constants, state, {"lattice": fixed_grid.WORKSPACE, "posterior": fixed_grid.MASSES}
-        )
+        work = {"lattice": fixed_grid.WORKSPACE, "posterior": fixed_grid.MASSES}
+        return Kernel(step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         """Where a series shows no cap, the cap and the midpoint would rise together without end."""
@@ -129,19 +130,17 @@ class LogisticVolatility(Model):
             last, running = trace.states["last"][:, None], trace.states["feed"]["running"][:, None]
             rho = trace.states["rho"][:, None]
             push = rho * np.minimum(decays / self.persistence, np.sqrt(variances)) * ~np.isnan(last)
-            centres += (
-                push / logistic.SPACING * np.nan_to_num(last / deviations).clip(-LARGEST_SHOCK, LARGEST_SHOCK)
-            )
+            shocks = np.nan_to_num(last / deviations).clip(-LARGEST_SHOCK, LARGEST_SHOCK)
+            centres += push / logistic.SPACING * shocks
             return centres, np.where(running, (variances - push**2) / logistic.SPACING**2, np.inf)
 
         return lattice_smoother(moves, {"volatility": deviations}, {"factor": logistic.FACTOR})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         shocks, moves = rng.standard_normal((2, steps))
-        moves[0] *= math.sqrt(logistic.start_variance(self.persistence))
         rho = self.rho or 0.0
         moves[1:] = rho * shocks[:-1] + math.sqrt(1 - rho**2) * moves[1:]
-        factor = autoregression(self.persistence, moves)
+        factor = logistic.simulate_factor(self.persistence, moves)
         volatility = (self.floor_volatility or logistic.USUAL_FLOOR) * self._deviations(factor)
         return Simulation({"price": 100 * np.exp(np.cumsum(volatility * shocks))}, {"volatility": volatility})
 
@@ -151,7 +150,7 @@ def _predict(c: Record, state: Record, work: Record, steps: float) -> None:
     """state.ahead ← the masses `steps` later. The last return acts in the first step, and then fades."""
     decay, variance = fixed_grid.over(c.persistence, steps)
     push = 0.0 if math.isnan(state.last) else state.rho * min(decay / c.persistence, math.sqrt(variance))
-    fixed_grid.aim(work, decay, 0.0, (variance - push * push) / logistic.SPACING**2)
+    fixed_grid.set_transition(work, decay, 0.0, (variance - push * push) / logistic.SPACING**2)
     if push != 0:
         for i in range(fixed_grid.NODES):
             shock = state.last / c.deviations[i]  # Lee's density divides by f, which is a misprint for √f
@@ -165,8 +164,8 @@ def _learn_rho(c: Record, state: Record, posterior: Array, size: float) -> None:
 
     ρ is taken to shift the factor's density by `slope`, so a shift that the return confirms counts for it.
     """
-    before, sd_before = fixed_grid.moments(state.masses, c.factor)
-    after, sd_after = fixed_grid.moments(posterior, c.factor)
+    before, sd_before = belief.moments(state.masses, c.factor)
+    after, sd_after = belief.moments(posterior, c.factor)
     variance = max(sd_before**2, 0.1)
     score = state.slope * (after - before) / variance
     state.information += score * score - state.information / RHO_MEMORY
@@ -177,7 +176,7 @@ def _learn_rho(c: Record, state: Record, posterior: Array, size: float) -> None:
 
 
 @kernel
-def _depth(masses: Array, deviations: Array, spread: float) -> float:
+def _value_at_risk(masses: Array, deviations: Array, spread: float) -> float:
     """The size of the 1% quantile, by secants through the log of the tail, which is nearly straight."""
     before, gap_before, size = 1.3 * spread, math.log(9.0), 2.5 * spread  # 9% or so lie beyond the first
     for attempt in range(8):
@@ -204,31 +203,32 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         copy_vector(state.ahead, state.masses)
         state.slope *= c.persistence**tick.dt
     floor = state.floor = c.floor or state.floor
-    unit, wild, learns = floor * math.sqrt(span), False, False
+    unit = floor * math.sqrt(span)
+    outlier = learns = False
     if not math.isnan(value):
-        wild = hidden_scale.observe(state.masses, c.deviations, value, unit, work.posterior, out)
-        learns = feed.zeros <= returns.STALE_AFTER
+        outlier = hidden_scale.observe(c, state.masses, c.deviations, value, unit, work.posterior, out)
+        learns = not is_stuck(c, feed.zeros)
     if not math.isnan(c.rho):
         state.rho = c.rho
-    elif learns and not wild:
+    elif learns and not outlier:
         _learn_rho(c, state, work.posterior, value / unit)
     if learns:
         copy_vector(work.posterior, state.masses)
     if learns or tick.dt > 0:
         state.last = value / unit if learns else math.nan
 
-    mean, sd = fixed_grid.moments(state.masses, c.deviations)
+    mean, sd = belief.moments(state.masses, c.deviations)
     out.volatility, out.volatility_sd = floor * mean, floor * sd
     out.volatility_ratio = returns.ratio_to_usual(feed, out.volatility)
     out.rho = state.rho
-    out.factor, out.factor_sd = fixed_grid.moments(state.masses, c.factor)
+    out.factor, out.factor_sd = belief.moments(state.masses, c.factor)
     out.p_low, out.p_high = min(dot(state.masses, c.low), 1.0), min(dot(state.masses, c.high), 1.0)
     _predict(c, state, work.lattice, 1.0)
-    next_mean, next_sd = fixed_grid.moments(state.ahead, c.deviations)
+    next_mean, next_sd = belief.moments(state.ahead, c.deviations)
     spread = math.hypot(next_mean, next_sd)
     out.forecast_volatility = floor * spread
-    out.forecast_q01 = -floor * _depth(state.ahead, c.deviations, spread)
+    out.forecast_q01 = -floor * _value_at_risk(state.ahead, c.deviations, spread)
     if learns and not c.floor:
         state.floor = hidden_scale.follow(floor, out.volatility / c.mean_deviation, feed.running)
-        hidden_scale.check_scale(feed, wild, abs(state.last))
+        return hidden_scale.check_scale(c, feed, outlier, abs(state.last))
     return OK

@@ -13,10 +13,11 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
+from driftline.declare.fitting import Fitting, Free, Readings
+from driftline.declare.limits import outlier_setting
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_matrix, numbered
-from driftline.filters.discrete import markov_poisson
-from driftline.filters.mixture.mixture_kalman import stationary
+from driftline.filters.discrete import belief, markov_poisson
 from driftline.models.credit.default_intensity import em, step
 from driftline.numerics.jit import Array
 from driftline.settings import PositiveDuration, parse_duration, setting
@@ -31,6 +32,7 @@ class DefaultIntensity(Model):
     name = "default_intensity"
     area = "Credit"
     summary = "A portfolio's hidden credit regime, from its defaults and its silences."
+    state_settings = ()  # the state is in years
 
     step: PositiveDuration = setting(timedelta(weeks=1), "The time between rows that carry no time.")
     rates: Matrix = setting(
@@ -45,6 +47,7 @@ class DefaultIntensity(Model):
         "em", "How the rates and the switching are learned. When they are, the settings are the prior."
     )
     memory: float = setting(50.0, "How long learning remembers.", "years", ge=0.01, le=1e12)
+    outlier_limit: float = outlier_setting(6.0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -66,7 +69,7 @@ class DefaultIntensity(Model):
         return np.asarray((self._chain() - np.eye(len(self.durations))) / np.array(self.durations)[:, None])
 
     def _start(self) -> Array:
-        shares = stationary(self._chain()) * self.durations
+        shares = belief.stationary(self._chain()) * self.durations
         return np.asarray(shares / shares.sum())
 
     def inputs(self) -> tuple[Input, ...]:
@@ -88,14 +91,14 @@ class DefaultIntensity(Model):
         )
         return (
             Output("p_bad", "The probability of the regime with the highest default rates."),
-            Output("intensity", "The portfolio's rate of defaults now.", "per year"),
-            Output("intensity_sd", "Its standard deviation.", "per year"),
+            *with_sd("intensity", "The portfolio's rate of defaults now.", "per year"),
             Output("survival", "The probability that no name now alive defaults within `outlook`."),
             Output("p_default", "That one given name does.", parts=numbered("p_default{}", classes)),
             Output("alive", "The running count, after this row.", "names", numbered("alive{}", classes)),
             Output("regimes", "The probability of each regime.", parts=numbered("p_regime{}", k)),
             Output("rates", "The default rates, learned or given.", "per year", rates),
             Output("durations", "The regimes' mean lengths, likewise.", "years", numbered("duration{}", k)),
+            RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
@@ -138,9 +141,8 @@ class DefaultIntensity(Model):
             defaults, entries, exits, given = (np.nan_to_num(readings[name]) for name in names)
             alive = given[given > 0] if given.any() else np.cumsum(entries - exits - defaults)
             if defaults.max() > 1 and alive.sum() > 0:
-                row[:] = (
-                    defaults.mean() / (alive.mean() * (self.step / YEAR)) * np.geomspace(0.5, 2, len(row))
-                )
+                usual = defaults.mean() / (alive.mean() * (self.step / YEAR))
+                row[:] = usual * np.geomspace(0.5, 2, len(row))
         return rates
 
     def kernel(self) -> Kernel:
@@ -159,15 +161,9 @@ class DefaultIntensity(Model):
         work = {
             "chain": markov_poisson.workspace(k),
             "generator": ("f8", (k, k)),
-            "rates": table,
-            "cases": table,
-        }
-        work |= {
-            "at_risk": counts,
-            "defaults": counts,
-            "spread": counts,
-            "intensities": vector,
-            "scores": vector,
+            **dict.fromkeys(("rates", "cases"), table),
+            **dict.fromkeys(("at_risk", "defaults", "spread"), counts),
+            **dict.fromkeys(("intensities", "scores"), vector),
         }
         return Kernel(step.step, constants, state, work)
 

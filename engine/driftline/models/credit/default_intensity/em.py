@@ -18,7 +18,6 @@ PRIOR_SPELLS = 3.0  # and each given duration
 WOBBLE = 0.15  # the share by which a rate may stray within a regime, however large the portfolio
 SETTLED = 20.0  # defaults on which a rate rests
 ODD = 3.5  # a row this many deviations from every regime gets the `allowance`
-WILD = 6.0  # and beyond this many, it counts for less
 
 
 def shape(classes: int, regimes: int) -> tuple[int, int, int]:
@@ -60,11 +59,13 @@ def maximise(c: Record, sums: Array, work: Record) -> None:
 
 
 @kernel
-def judge(intensities: Array, cases: Array, years: float, defaults: float) -> tuple[float, bool]:
-    """A row's weight, and whether it is odd. Twice the root of a Poisson count has a deviation near 1.
+def judge(
+    intensities: Array, cases: Array, years: float, defaults: float, limit: float
+) -> tuple[float, bool]:
+    """A row's weight, which falls beyond `limit` deviations from every regime, and whether it is odd.
 
-    A count below every regime's is not odd, or one late report would make the usual regime the bad one.
-    Nor are the first defaults, which belong to the nearest regime.
+    Twice the root of a Poisson count has a deviation near 1. A count below every regime's is not odd, or
+    one late report would make the usual regime the bad one. Nor are the first defaults.
     """
     nearest, lowest, odd = math.inf, math.inf, False
     for n in range(len(cases)):
@@ -75,7 +76,7 @@ def judge(intensities: Array, cases: Array, years: float, defaults: float) -> tu
         square = 4 * (math.sqrt(defaults) - math.sqrt(mean)) ** 2
         nearest, lowest = min(nearest, square), min(lowest, mean)
         odd = odd and square > ODD**2 * (1 + WOBBLE**2 * mean)
-    return WILD**2 / max(nearest, WILD**2), odd and 0 < lowest < defaults
+    return min(limit**2 / nearest, 1.0), odd and 0 < lowest < defaults
 
 
 @kernel

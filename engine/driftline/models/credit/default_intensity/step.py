@@ -5,10 +5,14 @@ import math
 from driftline.declare import BROKEN, OK, Tick
 from driftline.filters.discrete import belief, markov_poisson
 from driftline.models.credit.default_intensity import em
+from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.matrices import copy_vector
+from driftline.numerics.random import uniform
 
 NOT_A_COUNT, TOO_FEW_ALIVE = 1, 2
 MOST_NAMES = 10**9
+ON_SCHEDULE = 0.1  # a row this near to one step after the last is a period's count, not a default's own time
 
 
 @kernel
@@ -31,13 +35,12 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         work.at_risk[n] *= watched
     em.maximise(c, state.sums, work)
     if tick.first:  # it starts the clock
-        for i in range(len(c.start)):
-            state.regimes[i] = c.start[i]
+        copy_vector(c.start, state.regimes)
     else:
-        loglik = _absorb(c, state, tick.dt * c.years, work)
+        loglik = _absorb(c, state, work, tick, out)
         if not math.isfinite(loglik):
             return BROKEN
-        out.loglik = loglik if watched else math.nan
+        out.loglik, out.residual = (loglik, out.residual) if watched else (math.nan, math.nan)
     _publish(c, state, work, out)
     return OK
 
@@ -56,12 +59,38 @@ def _set_intensities(names: Array, work: Record) -> None:
 
 
 @kernel
-def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
+def _residual(p: Array, work: Record, defaults: float, silence: float, years: float, tick: Tick) -> float:
+    """The randomised quantile residual (Dunn and Smyth 1996): a random share of the count's own
+    probability goes to each tail. `silence` is the probability of no default.
+
+    A lone default at its own time is judged by the wait for it. For larger counts, a change of regime
+    is taken to fall half way through the period.
+    """
+    share, below, above = uniform(tick.stream, tick.step, 0), 0.0, 0.0
+    if defaults == 1 and abs(tick.dt - 1) > ON_SCHEDULE:
+        share = 0.0
+    _set_intensities(work.at_risk, work)
+    for count, weight in ((defaults, 1 - share), (defaults + 1, share)):
+        if count < 2:
+            below, above = below + weight * count * silence, above + weight * (1 - count * silence)
+            continue
+        for i in range(len(p)):
+            leaves = -math.expm1(work.generator[i, i] * years)
+            for j in range(len(p)):
+                chance = 1 - leaves if i == j else -leaves * work.generator[i, j] / work.generator[i, i]
+                z = belief.poisson_deviate(count, years * (work.intensities[i] + work.intensities[j]) / 2)
+                below, above = belief.add_tails(below, above, weight * p[i] * chance, z)
+    return deviate_between(below, above)
+
+
+@kernel
+def _absorb(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> float:
     """Returns the log density of just these names defaulting just now.
 
     Elliott and Siu's gauge transformation is not used: as printed it lacks a factor, and it overflows.
     """
-    p, chain, defaults = state.regimes, work.chain, 0.0
+    p, chain = state.regimes, work.chain
+    years, defaults = tick.dt * c.years, 0.0
     for n in range(len(work.defaults)):
         defaults += work.defaults[n]
     # Were all put at the end, the best story would be a calm period and a last-moment switch.
@@ -71,7 +100,7 @@ def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
         work.at_risk[n] -= earlier * work.defaults[n] / 2
         work.defaults[n] *= 1 - earlier
     _set_intensities(work.at_risk, work)
-    weight, odd = em.judge(work.intensities, work.cases, years, defaults)
+    weight, odd = em.judge(work.intensities, work.cases, years, defaults, c.outlier_limit)
     for i in range(len(p)):
         work.scores[i] = 0.0
         for n in range(len(work.defaults)):
@@ -82,6 +111,8 @@ def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
                 expected = work.at_risk[n] * work.rates[n, i] * years
                 work.intensities[i] -= em.allowance(count, expected, work.cases[n, i]) / years
     quiet = markov_poisson.silence(p, work.generator, work.intensities, years, chain)
+    if years > 0:
+        out.residual = _residual(p, work, defaults, min(math.exp(quiet), 1.0), years, tick)
     if c.learning:
         fading = math.exp(-years / c.memory) / markov_poisson.mass(p, chain)
         for r in range(len(state.sums)):
@@ -98,20 +129,20 @@ def _absorb(c: Record, state: Record, years: float, work: Record) -> float:
 @kernel
 def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
     """With the parameters that scored this row."""
-    p, mean, variance, worst = state.regimes, 0.0, 0.0, 0.0
+    p = state.regimes
     _set_intensities(state.alive, work)
+    out.intensity, between = belief.moments(p, work.intensities)
+    variance, worst = between**2, 0.0
     for i in range(len(p)):
-        mean += p[i] * work.intensities[i]
-    for i in range(len(p)):
-        out.regimes[i], out.durations[i], severity = p[i], -1 / work.generator[i, i], 0.0
-        variance += p[i] * (work.intensities[i] - mean) ** 2
+        out.regimes[i], out.durations[i] = p[i], -1 / work.generator[i, i]
+        severity = 0.0
         for n in range(len(state.alive)):
             out.rates[n * len(p) + i] = work.rates[n, i]
             severity += work.rates[n, i]
             variance += c.learning * p[i] * (state.alive[n] * work.rates[n, i]) ** 2 / work.cases[n, i]
         if severity >= worst:
             worst, out.p_bad = severity, p[i]
-    out.intensity, out.intensity_sd = mean, math.sqrt(variance)
+    out.intensity_sd = math.sqrt(variance)
     quiet = markov_poisson.silence(p, work.generator, work.intensities, c.outlook, work.chain)
     out.survival = min(math.exp(quiet), 1.0)
     for n in range(len(state.alive)):

@@ -16,6 +16,7 @@ from pydantic import model_validator
 
 from driftline.declare import (
     RESIDUAL,
+    SURPRISE,
     Fitting,
     Free,
     Input,
@@ -26,25 +27,16 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
+    with_sd,
 )
+from driftline.declare.limits import restart_setting
 from driftline.declare.matrices import Vector, as_vector
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
 from driftline.filters.gaussian.system import autoregression
-from driftline.models.credit.frailty.step import (
-    BAD_COVARIATES,
-    BAD_DEFAULTS,
-    BAD_EXPOSURE,
-    COVARIATES,
-    LARGEST,
-    LARGEST_EFFECT,
-    MEMORY,
-    NO_COVARIATE,
-    SMALLEST_EXPOSURE,
-    step,
-)
+from driftline.models.credit.frailty import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
 
@@ -57,6 +49,7 @@ class Frailty(Model):
     area = "Credit"
     summary = "A portfolio's default rate, from covariates and a hidden common frailty."
     examples = ({"covariates": ["stress"], "coefficients": [0.4]},)
+    state_settings = ("step", "covariates")
 
     covariates: Names = setting([], "The names of inputs that move the default rate.")
     coefficients: Vector | None = setting(None, "What a unit of each adds to the log rate. Unset: 0.")
@@ -74,6 +67,7 @@ class Frailty(Model):
         ge=0.01,
         le=3,
     )
+    restart_after: int = restart_setting(3)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -99,17 +93,14 @@ class Frailty(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         return (
-            Output("default_rate", "The intensity of default, at this row's covariates.", "per exposure"),
-            Output("default_rate_sd", "Its standard deviation.", "per exposure"),
-            Output("frailty", "F: the log of the rate over what the covariates alone would give."),
-            Output("frailty_sd", "Its standard deviation."),
+            *with_sd("default_rate", "The intensity of default, at this row's covariates.", "per exposure"),
+            *with_sd("frailty", "F: the log of the rate over what the covariates alone would give."),
             Output(
                 "p_default", "The probability that a firm with these covariates defaults in the next step."
             ),
-            Output("forecast", "The next step's defaults, if exposure and covariates stay.", "defaults"),
-            Output("forecast_sd", "Its standard deviation.", "defaults"),
+            *with_sd("forecast", "The next step's defaults, if exposure and covariates stay.", "defaults"),
             Output("spread", "The frailty's standard deviation in the long run, learned or given."),
-            Output("surprise", "How far the count fell from its forecast.", "normal deviations"),
+            SURPRISE,
             RESIDUAL,
         )
 
@@ -136,12 +127,8 @@ class Frailty(Model):
         }
 
     def refusals(self) -> dict[int, str]:
-        return {
-            BAD_DEFAULTS: f"defaults should be a whole number from 0 to {LARGEST:g}",
-            BAD_EXPOSURE: f"exposure should be {SMALLEST_EXPOSURE:g} to {LARGEST:g}, or 0 with no defaults",
-            BAD_COVARIATES: f"covariates times coefficients should add up to within ±{LARGEST_EFFECT:g}",
-            NO_COVARIATE: f"each covariate needs a first value: {', '.join(self.covariates)}",
-        }
+        needed = f"each covariate needs a first value: {', '.join(self.covariates)}"
+        return step.REFUSALS | {step.NO_COVARIATE: needed}
 
     def warmup(self) -> int:
         return 12
@@ -151,7 +138,7 @@ class Frailty(Model):
         frailty, added = fixed_grid.nodes(spacing), self._spread() ** 2 * (1 - self.persistence**2)
         constants = {
             "base_rate": self.base_rate or 0.0,
-            "coefficients": np.append(np.zeros(COVARIATES), self._coefficients()),
+            "coefficients": np.append(np.zeros(step.COVARIATES), self._coefficients()),
             "persistence": self.persistence,
             "learns_spread": self.spread is None,
             "added": added,
@@ -175,9 +162,8 @@ class Frailty(Model):
             "predicted": ("f8", (2,)),  # F's mean and deviation before this period's rows
             "masses": fixed_grid.MASSES,
         }
-        return Kernel(
-            step, constants, state, {"lattice": fixed_grid.WORKSPACE, "scores": fixed_grid.MASSES, "row": row}
-        )
+        work = {"lattice": fixed_grid.WORKSPACE, "scores": fixed_grid.MASSES, "row": row}
+        return Kernel(step.step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         known = {name: values[np.isfinite(values)] for name, values in readings.items()}
@@ -187,16 +173,15 @@ class Frailty(Model):
         )
         exposure = known["exposure"].mean() if known["exposure"].any() else 1.0
         rate = (known["defaults"].sum() + 0.5) / max(len(known["defaults"]), 1) / exposure
-        effect = np.clip(means @ self._coefficients(), -LARGEST_EFFECT, LARGEST_EFFECT)
+        effect = np.clip(means @ self._coefficients(), -step.LARGEST_EFFECT, step.LARGEST_EFFECT)
         free = [
             Free("base_rate", rate / math.exp(effect), within=(0, math.inf)),
             Free("persistence"),
             Free("spread", USUAL_SPREAD),
         ]
         if self.covariates:
-            free.append(
-                Free("coefficients", self._coefficients(), scale=0.3 / (np.hypot(means, sds).max() or 1))
-            )
+            scale = 0.3 / (np.hypot(means, sds).max() or 1)
+            free.append(Free("coefficients", self._coefficients(), scale=scale))
         return Fitting(free)
 
     def smoother(self) -> Smoother:
@@ -205,7 +190,7 @@ class Frailty(Model):
         def moves(trace: Trace) -> tuple[Array, Array]:
             centres, decays, variances = autoregressive(self.persistence, trace.spans)
             periods, learns = trace.states["periods"], (trace.states["usual"] > 0) & (self.base_rate is None)
-            shifts = learns * (trace.states["masses"] @ c["frailty"]) / periods.clip(1, MEMORY)
+            shifts = learns * (trace.states["masses"] @ c["frailty"]) / periods.clip(1, step.MEMORY)
             centres -= decays * shifts[:, None] / c["spacing"]
             added = trace.states["added"][:, None] / c["spacing"] ** 2
             return centres, np.where(periods[:, None], variances * added, np.inf)
@@ -224,5 +209,5 @@ class Frailty(Model):
         effect = sum(b * x for b, x in zip(self._coefficients(), covariates.values(), strict=True))
         rate = (self.base_rate or 0.01) * np.exp(effect + self._spread() * wander(self.persistence))
         exposure = np.full(steps, 1000.0)
-        defaults = rng.poisson(np.minimum(rate * exposure, LARGEST / 2)).astype(float)
+        defaults = rng.poisson(np.minimum(rate * exposure, step.LARGEST / 2)).astype(float)
         return Simulation({"defaults": defaults, "exposure": exposure, **covariates}, {"default_rate": rate})

@@ -2,28 +2,34 @@
 
 import math
 
-from driftline.declare import OK, Tick
+from driftline.declare import OK, RESTARTED, Tick
 from driftline.filters.discrete import belief, fixed_grid
-from driftline.numerics.distributions import deviate_between, normal_cdf
+from driftline.guards.checks import extend, must_restart
+from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import copy_vector, dot, fill
 
 SEED_DEFAULTS = 5  # that set a base rate, before the filter starts
 MEMORY = 1000  # periods over which it is then averaged
-EDGE, PATIENCE = 0.9, 3  # F this near the last node for so many periods means a new base rate
+EDGE = 0.9  # a period with F this near the last node counts as an outlier towards a restart
 PRIOR_INFORMATION, SPREAD_MEMORY = 2.0, 200  # for a learned variance of F's move; the memory is in periods
 NARROWEST, WIDEST = 1 / 64, 4.0  # that variance, over the one it starts from
 LEAP = 1e-6  # the chance that F is then drawn afresh, so that a calm book's sudden crisis is followed at once
 LARGEST, SMALLEST_EXPOSURE, LARGEST_EFFECT = 1e15, 1e-15, 100.0
 COVARIATES = 2  # the place of the first among the inputs
 BAD_DEFAULTS, BAD_EXPOSURE, BAD_COVARIATES, NO_COVARIATE = 1, 2, 3, 4
+REFUSALS = {
+    BAD_DEFAULTS: f"defaults should be a whole number from 0 to {LARGEST:g}",
+    BAD_EXPOSURE: f"exposure should be {SMALLEST_EXPOSURE:g} to {LARGEST:g}, or 0 with no defaults",
+    BAD_COVARIATES: f"covariates times coefficients should add up to within ±{LARGEST_EFFECT:g}",
+}
 
 
 @kernel
 def _learn_spread(c: Record, state: Record) -> None:
     """A Fisher-scoring step in the log of F's added variance, taking F's densities as normal."""
-    mean, sd = fixed_grid.moments(state.masses, c.frailty)
+    mean, sd = belief.moments(state.masses, c.frailty)
     variance = max(state.predicted[1] ** 2, state.added)
     share, gain = state.added / variance, max(1 - sd * sd / variance, 0.0)
     score = share * (min((mean - state.predicted[0]) ** 2 / variance, 16.0) - gain) / 2
@@ -40,12 +46,12 @@ def _predict(c: Record, state: Record, work: Record, steps: float) -> None:
         _learn_spread(c, state)
     if state.usual and not c.base_rate:
         frailty = dot(state.masses, c.frailty)
-        state.wild = state.wild + 1 if abs(frailty) > EDGE * c.frailty[-1] else 0
+        state.wild = extend(state.wild, abs(frailty) > EDGE * c.frailty[-1])
         shift = frailty / min(state.periods, MEMORY)
         state.base_rate *= math.exp(shift)
         state.periods += 1
     decay, growth = fixed_grid.over(c.persistence, steps)
-    fixed_grid.aim(work, decay, -decay * shift / c.spacing, growth * state.added / c.spacing**2)
+    fixed_grid.set_transition(work, decay, -decay * shift / c.spacing, growth * state.added / c.spacing**2)
     fixed_grid.predict(state.masses, work, state.masses)
     for i in range(fixed_grid.NODES if c.learns_spread else 0):
         state.masses[i] += LEAP * (c.start[i] - state.masses[i])
@@ -65,20 +71,20 @@ def _thinned(c: Record, defaults: float, usual: float) -> tuple[float, float, fl
 
 @kernel
 def _residual(c: Record, masses: Array, defaults: float, usual: float) -> float:
-    """It counts half of this count's own probability."""
+    """The mid-p quantile residual: half of this count's own probability goes to each tail."""
     count, usual, _ = _thinned(c, defaults, usual)
-    shape, below, above = count + 0.5, 0.0, 0.0
+    below = above = 0.0
     for i in range(fixed_grid.NODES):
+        if masses[i] <= fixed_grid.NEGLIGIBLE:
+            continue
         mean = usual * c.ratios[i]
-        if masses[i] > fixed_grid.NEGLIGIBLE:
-            if count:  # Wilson and Hilferty's (1931) approximation
-                z = 3 * math.sqrt(shape) * (1 - 1 / (9 * shape) - (mean / shape) ** (1 / 3))
-                tail, low = normal_cdf(-abs(z)), z < 0
-            else:
-                tail, low = math.exp(-mean) / 2, True
-            below += masses[i] * (tail if low else 1 - tail)
-            above += masses[i] * (1 - tail if low else tail)
-    return deviate_between(below, above)
+        if count:
+            below, above = belief.add_tails(
+                below, above, masses[i], belief.poisson_deviate(count + 0.5, mean)
+            )
+        else:
+            below += masses[i] * math.exp(-mean) / 2
+    return deviate_between(below, above if count else 1 - below)
 
 
 @kernel
@@ -103,8 +109,8 @@ def _observe(c: Record, state: Record, scores: Array, defaults: float, usual: fl
 @kernel
 def _publish(c: Record, state: Record, rate: float, exposure: float, out: Record) -> None:
     masses, unweighed = state.masses, state.defaults - c.most_defaults
-    out.frailty, out.frailty_sd = fixed_grid.moments(masses, c.frailty)
-    mean, sd = fixed_grid.moments(masses, c.ratios)
+    out.frailty, out.frailty_sd = belief.moments(masses, c.frailty)
+    mean, sd = belief.moments(masses, c.ratios)
     if unweighed > 0:  # the defaults that were thinned out measure F with variance 1/unweighed
         kept = 1 / (1 + unweighed * out.frailty_sd**2)
         out.frailty += (1 - kept) * (math.log(state.defaults / state.usual) - out.frailty)
@@ -112,7 +118,7 @@ def _publish(c: Record, state: Record, rate: float, exposure: float, out: Record
         mean = math.exp(out.frailty + out.frailty_sd**2 / 2)
         sd = mean * out.frailty_sd
     out.default_rate, out.default_rate_sd = rate * mean, rate * sd
-    mean, sd = fixed_grid.moments(masses, c.next_ratios)
+    mean, sd = belief.moments(masses, c.next_ratios)
     out.spread = math.sqrt(state.added / (1 - c.persistence**2))
     rate *= math.exp(state.added / 2)
     out.forecast = exposure * rate * mean
@@ -160,13 +166,14 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         _predict(c, state, work.lattice, tick.dt)
     state.base_rate = c.base_rate or state.base_rate
     if not state.usual:
-        state.predicted[0], state.predicted[1] = fixed_grid.moments(state.masses, c.frailty)
+        state.predicted[0], state.predicted[1] = belief.moments(state.masses, c.frailty)
     if seen:
         out.residual = _residual(c, state.masses, defaults, state.base_rate * weight)
         out.surprise = abs(out.residual)
         out.loglik = _observe(c, state, work.scores, defaults, state.base_rate * weight)
     _publish(c, state, state.base_rate * math.exp(effect), exposure, out)
-    if state.wild >= PATIENCE:
+    if must_restart(c, state.wild):
         state.seed_defaults = state.seed_exposure = state.defaults = state.usual = 0.0
         state.periods = state.wild = 0
+        return RESTARTED
     return OK

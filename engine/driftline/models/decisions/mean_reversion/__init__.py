@@ -28,8 +28,10 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
+    with_sd,
 )
 from driftline.declare.fitting import change_variance
+from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.declare.matrices import Vector, as_vector
 from driftline.learning.moments import MOMENTS
 from driftline.models.decisions.mean_reversion import speeds, step, thresholds
@@ -57,6 +59,8 @@ class MeanReversion(Model):
     durations: Vector | None = setting(None, "With two regimes, how long each lasts on average.", "steps")
     confidence: float = setting(0.75, "The `p_reverting` at which trading starts.", ge=0, lt=1)
     memory: float = setting(2500.0, "How long learning remembers.", "steps", ge=20, le=1e9)
+    stuck_after: int = stuck_setting(4)
+    outlier_limit: float = outlier_setting(10.0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -84,8 +88,7 @@ class MeanReversion(Model):
             Output("position", "1 while the asset is held, else 0."),
             Output("trade", "1 for a buy at this price, −1 for a sell, else 0."),
             Output("profit", "The gain of one account that made every trade, after costs.", "fraction"),
-            Output("level", "What the price reverts to, if it does.", "price"),
-            Output("level_sd", "Its standard deviation.", "price"),
+            *with_sd("level", "What the price reverts to, if it does.", "price"),
             Output("p_reverting", "While learning: the probability of reversion, against a random walk."),
             Output("p_regime_2", "With two regimes: the probability of the second."),
             Output("speed", "The speed, learned or given.", "per step"),

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from driftline.filters.discrete import belief
 from driftline.numerics.jit import Array, Record, kernel
 
 GRID = np.concatenate([[0.0], np.geomspace(0.001, 4, 31)])
@@ -52,19 +53,17 @@ def estimate(bank: Record, grid: Array, weights: Array) -> None:
     if bank.count < FEWEST_MOVES:
         bank.p_reverting = bank.speed = 0.0
         return
-    top = -math.inf
     for j in range(len(grid)):
         weights[j] = -0.5 * (bank.log_v[j] + bank.count * math.log(_squares(bank, j)))
         if j:
             weights[j] -= 0.5 * math.log(bank.ww[j] / (2 * grid[j]))
-            top = max(top, weights[j])
-    total = pull = first = second = variance = 0.0
+    reverting = belief.normalise_logs(weights[1:], weights[1:])
+    pull = first = second = variance = 0.0
     for j in range(1, len(grid)):
-        weight = math.exp(weights[j] - top)
         level, noise = bank.wy[j] / bank.ww[j], _squares(bank, j) / (bank.count - 2)
-        total, pull, variance = total + weight, pull + weight * grid[j], variance + weight * noise
-        first += weight * grid[j] * level
-        second += weight * grid[j] * (level * level + noise / bank.ww[j])
-    bank.p_reverting = total / (total + (len(grid) - 1) * math.exp(weights[0] - top))
-    bank.speed, bank.level, bank.variance = pull / total, first / pull, variance / total
+        pull, variance = pull + weights[j] * grid[j], variance + weights[j] * noise
+        first += weights[j] * grid[j] * level
+        second += weights[j] * grid[j] * (level * level + noise / bank.ww[j])
+    bank.p_reverting = 1 / (1 + (len(grid) - 1) * math.exp(weights[0] - reverting))
+    bank.speed, bank.level, bank.variance = pull, first / pull, variance
     bank.level_variance = max(second / pull - bank.level**2, 0.0)

@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from driftline.declare import OK, Tick
-from driftline.families.returns import STALE_AFTER
 from driftline.filters.discrete import belief
+from driftline.guards.checks import extend, is_outlier, is_stuck
 from driftline.learning import moments
 from driftline.models.decisions.mean_reversion import speeds, thresholds
-from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
+from driftline.numerics.distributions import deviate_between, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 
-WILD = 10.0  # usual deviations; such a move is taken to carry a learned level with it, as a split does
 MOVES_MEMORY = 50.0  # for the usual deviation
 SLACK = 3.0  # trading stops once the odds of reversion are this many times below those that start it
 
@@ -51,8 +50,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
 
 @kernel
 def _switch(c: Record, regimes: Array, dt: float) -> None:
-    moved = math.expm1(-c.switching * dt) * (regimes[1] - c.share)
-    regimes[0], regimes[1] = regimes[0] - moved, regimes[1] + moved
+    regimes[0] = belief.predict_in_time(regimes[0], 1 - c.share, c.switching, dt)
+    regimes[1] = belief.predict_in_time(regimes[1], c.share, c.switching, dt)
 
 
 @kernel
@@ -65,7 +64,7 @@ def _parameters(c: Record, state: Record, regime: int) -> tuple[float, float, fl
 
 @kernel
 def _absorb(c: Record, state: Record, work: Record, move: float, out: Record) -> bool:
-    """Says whether this price may be traded at: not if it is wild, or may be stuck."""
+    """Says whether this price may be traded at: not if it is an outlier, or may be stuck."""
     feed, below, above = state.feed, 0.0, 0.0
     state.log_wealth += state.position * move
     if not c.learning or state.bank.speed > 0:
@@ -74,21 +73,22 @@ def _absorb(c: Record, state: Record, work: Record, move: float, out: Record) ->
             pull, v = speeds.transition(speed, feed.since)
             error = move - pull * (level - feed.x)
             work.scores[i], z = normal_logpdf(error, variance * v), error / math.sqrt(variance * v)
-            below, above = below + state.regimes[i] * normal_cdf(z), above + state.regimes[i] * normal_cdf(-z)
+            below, above = belief.add_tails(below, above, state.regimes[i], z)
         out.loglik, out.residual = belief.update(state.regimes, work.scores), deviate_between(below, above)
     size, usual = abs(move) / math.sqrt(feed.since), state.moves.sd
     moments.absorb(state.moves, math.copysign(size, move), MOVES_MEMORY)
-    feed.repeats = feed.repeats + 1 if move == 0 else 0
+    feed.repeats = extend(feed.repeats, move == 0)
     if not state.bank.count:
         feed.origin = feed.x
-    if size >= WILD * usual:
+    outlier = is_outlier(c, size, usual) if usual else False
+    if outlier or not usual:  # taken to carry a learned level with it, as a split does
         feed.origin += move
-    elif c.learning and feed.repeats <= STALE_AFTER:
+    elif c.learning and not is_stuck(c, feed.repeats):
         speeds.absorb(state.bank, c.speeds, feed.x - feed.origin, move, feed.since, c.memory)
         speeds.estimate(state.bank, c.speeds, work.weights)
         odds = state.bank.p_reverting / (1 - state.bank.p_reverting)
         state.convinced = odds * (SLACK if state.convinced else 1.0) > c.confidence / (1 - c.confidence)
-    return bool(size > 0 and (size < WILD * usual or not usual))
+    return bool(size > 0 and not outlier)
 
 
 @kernel

@@ -16,6 +16,7 @@ from pydantic import model_validator
 
 from driftline.declare import (
     RESIDUAL,
+    SURPRISE,
     Fitting,
     Free,
     Input,
@@ -26,7 +27,9 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
+    with_sd,
 )
+from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families import returns
 from driftline.families.lattice_smoothing import lattice_smoother
@@ -41,6 +44,7 @@ class FongVasicek(Model):
     name = "fong_vasicek"
     area = "Rates"
     summary = "The volatility of a short-term interest rate, from quotes in coarse ticks."
+    state_settings = ("step", "filter")
 
     long_run_volatility: float | None = setting(
         None, "√v̄: the root of the mean variance. Unset: learned.", "rate per √step", ge=1e-12, le=1e6
@@ -61,6 +65,8 @@ class FongVasicek(Model):
         None, "What quotes are rounded to. Unset: the smallest change so far.", "rate", ge=0, le=1e6
     )
     filter: Literal["grid", "ekf"] = setting("grid", "`ekf` is quicker, and far less accurate.")
+    outlier_limit: float = outlier_setting(12.0)
+    restart_after: int = restart_setting(3)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -74,12 +80,10 @@ class FongVasicek(Model):
     def outputs(self) -> tuple[Output, ...]:
         return (
             Output("change", "The change in the rate that was scored.", "rate"),
-            Output("volatility", "√V, over the interval that has just ended.", "rate per √step"),
-            Output("volatility_sd", "Its standard deviation.", "rate per √step"),
+            *with_sd("volatility", "√V, over the interval that has just ended.", "rate per √step"),
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
-            Output("forecast", "The rate, one step ahead.", "rate"),
-            Output("forecast_sd", "Its standard deviation.", "rate"),
-            Output("surprise", "How far this rate fell from its forecast.", "normal deviations"),
+            *with_sd("forecast", "The rate, one step ahead.", "rate"),
+            SURPRISE,
             RESIDUAL,
         )
 
@@ -124,11 +128,9 @@ class FongVasicek(Model):
         }
         numbers = dict.fromkeys(("rate", "since_rate", "tick_size", "scale", "mean", "cov"), "f8")
         state = {"feed": returns.FEED, **numbers, "masses": fixed_grid.MASSES}
-        work = {
-            "lattice": fixed_grid.WORKSPACE,
-            "deviations": fixed_grid.MASSES,
-            "posterior": fixed_grid.MASSES,
-        }
+        work = {"lattice": fixed_grid.WORKSPACE} | dict.fromkeys(
+            ("deviations", "posterior"), fixed_grid.MASSES
+        )
         return Kernel(step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
@@ -159,14 +161,10 @@ class FongVasicek(Model):
         """V moves by its exact law, a scaled noncentral χ²."""
         shape = self.dispersion**-2
         unit, variances = (1 - self.persistence) / (2 * shape), [rng.gamma(shape) / shape]
-        for shock, rest in zip(
-            rng.standard_normal(steps - 1).tolist(),
-            rng.chisquare(2 * shape - 1, steps - 1).tolist(),
-            strict=True,
-        ):
-            variances.append(
-                unit * ((shock + math.sqrt(self.persistence * variances[-1] / unit)) ** 2 + rest)
-            )
+        shocks, rests = rng.standard_normal(steps - 1), rng.chisquare(2 * shape - 1, steps - 1)
+        for shock, rest in zip(shocks.tolist(), rests.tolist(), strict=True):
+            centre = math.sqrt(self.persistence * variances[-1] / unit)
+            variances.append(unit * ((shock + centre) ** 2 + rest))
         volatility = (self.long_run_volatility or 0.05) * np.sqrt(variances)
         decay, growth = rate_move(self.reversion, 1.0)
         level = 5.0 if self.long_run_rate is None else self.long_run_rate

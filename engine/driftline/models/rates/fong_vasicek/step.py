@@ -7,12 +7,14 @@ import numpy as np
 
 from driftline.declare import OK, Tick
 from driftline.families import hidden_scale, returns
-from driftline.filters.discrete import fixed_grid
+from driftline.filters.discrete import belief, fixed_grid
+from driftline.filters.gaussian.kalman import univariate_gain
+from driftline.guards.checks import is_outlier
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_vector
 
-# Of log ε². The printed filter leaves the mean out, which more than halves V.
+# Of log ε². Théoret et al. leave the mean out, which more than halves V.
 LOG_SQUARE_MEAN, LOG_SQUARE_VARIANCE = -np.euler_gamma - math.log(2), math.pi**2 / 2
 LEAST_VARIANCE = 1e-3  # of v̄, in the extended filter
 DUST = 1e-9  # a change this small beside the rate is a computer's rounding, not a tick
@@ -24,7 +26,7 @@ Numbers = Any  # one, or an array
 
 @kernel
 def rate_move(reversion: float, span: float) -> tuple[float, float]:
-    """The share left of r − μ, and the variance added over V: exact, where the print has exp(−2κΔ)·Δ."""
+    """The exact Ornstein-Uhlenbeck transition: the share left of r − μ, and the variance added over V."""
     decay = math.exp(-reversion * span)
     return decay, -math.expm1(-2 * reversion * span) / (2 * reversion) if reversion else span
 
@@ -55,16 +57,17 @@ def _predict(c: Record, state: Record, work: Record, decay: float) -> None:
 
 
 @kernel
-def _update_extended(state: Record, error: float, unit: float, rounding: float, out: Record) -> bool:
-    """log(error²) = log(V + rounding) + log ε². True if the error was wild."""
+def _update_extended(
+    c: Record, state: Record, error: float, unit: float, rounding: float, out: Record
+) -> bool:
+    """The extended Kalman update for log(error²) = log(V + rounding) + log ε². True for an outlier."""
     variance = state.mean + rounding
     out.residual = error / (unit * math.sqrt(variance))
     out.surprise, out.loglik = abs(out.residual), normal_logpdf(error, variance * unit * unit)
-    square = min(max(out.surprise**2, rounding / variance / 2, 1e-6), hidden_scale.WILD**2)
-    share = state.cov / (state.cov + LOG_SQUARE_VARIANCE * variance**2)
-    state.mean = max(state.mean + share * variance * (math.log(square) - LOG_SQUARE_MEAN), LEAST_VARIANCE)
-    state.cov *= 1 - share
-    return bool(out.surprise > hidden_scale.WILD)
+    square = min(max(out.surprise**2, rounding / variance / 2, 1e-6), c.outlier_limit**2)
+    gain, state.cov, _ = univariate_gain(state.cov, LOG_SQUARE_VARIANCE, 1 / variance)
+    state.mean = max(state.mean + gain * (math.log(square) - LOG_SQUARE_MEAN), LEAST_VARIANCE)
+    return is_outlier(c, out.surprise)
 
 
 @kernel
@@ -100,31 +103,33 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     elif tick.dt > 0:
         _predict(c, state, work.lattice, c.persistence**tick.dt)
     scale = state.scale = c.scale or state.scale
-    rounding, wild = (state.tick_size if math.isnan(c.tick_size) else c.tick_size) ** 2 / 6, False
+    rounding = (state.tick_size if math.isnan(c.tick_size) else c.tick_size) ** 2 / 6
+    outlier = False
     if not math.isnan(change):
         decay, growth = rate_move(c.reversion, span)
         error, unit = change + (1 - decay) * excess, scale * math.sqrt(growth)
         if c.extended:
-            wild = _update_extended(state, error, unit, rounding / unit**2, out)
+            outlier = _update_extended(c, state, error, unit, rounding / unit**2, out)
         else:
             for i in range(fixed_grid.NODES):
                 work.deviations[i] = math.sqrt(c.roots[i] ** 2 + rounding / unit**2)
-            wild = hidden_scale.observe(state.masses, work.deviations, error, unit, work.posterior, out)
+            outlier = hidden_scale.observe(c, state.masses, work.deviations, error, unit, work.posterior, out)
             copy_vector(work.posterior, state.masses)
 
     if c.extended:
         root, sd = math.sqrt(state.mean), math.sqrt(state.cov / (4 * state.mean))
     else:
-        root, sd = fixed_grid.moments(state.masses, c.roots)
+        root, sd = belief.moments(state.masses, c.roots)
         state.mean = root * root + sd * sd
     out.volatility, out.volatility_sd = scale * root, scale * sd
     out.volatility_ratio = returns.ratio_to_usual(feed, out.volatility)
     decay, growth = rate_move(c.reversion, state.since_rate + 1)
     out.forecast = c.long_run_rate + decay * (state.rate - c.long_run_rate)
-    out.forecast_sd = math.sqrt(
-        scale**2 * growth * _variance_move(c.long_run_spread, state.mean, c.persistence)[0] + rounding
-    )
+    ahead, _ = _variance_move(c.long_run_spread, state.mean, c.persistence)
+    out.forecast_sd = math.sqrt(scale**2 * growth * ahead + rounding)
     if not (c.scale or math.isnan(change)):
         state.scale = hidden_scale.follow(scale, out.volatility / c.mean_root, feed.running)
-        hidden_scale.check_scale(feed, wild, abs(change) / (scale * math.sqrt(span) * c.roots[0]))
+        return hidden_scale.check_scale(
+            c, feed, outlier, abs(change) / (scale * math.sqrt(span) * c.roots[0])
+        )
     return OK

@@ -14,33 +14,14 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import (
-    RESIDUAL,
-    Fitting,
-    Free,
-    Input,
-    Kernel,
-    Model,
-    Output,
-    Panel,
-    Readings,
-    Rule,
-    Simulation,
-)
+from driftline.declare import RESIDUAL, Fitting, Free, Kernel, Output, Panel, Readings, Rule, Simulation
 from driftline.declare.fitting import change_variance
+from driftline.declare.limits import outlier_setting
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_matrix, as_vector
 from driftline.families.regimes import chain_constants, merging_workspace, mixture_layout, simulate_states
-from driftline.families.yields import (
-    FEED,
-    MATURITIES,
-    REFUSALS,
-    Maturities,
-    by_maturity,
-    curve_input,
-    landmarks,
-)
+from driftline.families.yields import FEED, YieldCurve, by_maturity
+from driftline.filters.discrete.belief import stationary
 from driftline.filters.gaussian.system import autoregression
-from driftline.filters.mixture.mixture_kalman import stationary
 from driftline.models.rates.nelson_siegel.step import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -58,12 +39,11 @@ def loadings(decay: float, months: list[int]) -> Array:
     return np.column_stack([np.ones_like(x), slope, slope - np.exp(-x)])
 
 
-class NelsonSiegel(Model):
+class NelsonSiegel(YieldCurve):
     name = "nelson_siegel"
-    area = "Rates"
     summary = "A yield curve's level, slope and curvature, in calm and volatile regimes."
+    state_settings = ("step", "maturities")
 
-    maturities: Maturities = MATURITIES
     decay: float = setting(0.0609, "Curvature peaks at 1.79/decay months.", "per month", ge=0.001, le=1)
     regimes: int = setting(2, "1, or 2: calm and volatile.", ge=1, le=2)
     chain: Matrix = setting(
@@ -79,7 +59,7 @@ class NelsonSiegel(Model):
         0.9, "The share of a yield's distance from the curve that lasts a step.", ge=0, lt=1
     )
     memory: float = setting(100, "How long what is learned is remembered.", "observations", ge=10)
-    horizon: int = setting(1, "How far ahead to forecast.", "steps", ge=1, le=1000)
+    outlier_limit: float = outlier_setting(4.0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -108,28 +88,22 @@ class NelsonSiegel(Model):
             "obs_offset": np.zeros((2, len(self.maturities))),
         }
 
-    def inputs(self) -> tuple[Input, ...]:
-        return (curve_input(self.maturities),)
-
     def outputs(self) -> tuple[Output, ...]:
         summaries = (*FACTORS, "spread")
         about = "Level; slope, as short less long; curvature; and the fitted 10-year less 3-month spread."
-        fitted, forecast, sd = (
-            by_maturity(each, self.maturities) for each in ("fitted_{}", "forecast_{}", "forecast_{}_sd")
-        )
+        fitted = by_maturity("fitted_{}", self.maturities)
         return (
             Output("shape", about, "%", summaries),
             Output("shape_sd", "Their standard deviations.", "%", tuple(f"{name}_sd" for name in summaries)),
             Output("p_volatile", "The probability of the second regime."),
             Output("fitted", "The curve at each maturity, read or not.", "%", fitted),
-            Output("forecast", "Each yield, `horizon` steps ahead.", "%", forecast),
-            Output("forecast_sd", "Its standard deviation.", "%", sd),
+            *self._forecasts(),
             Output("surprise", "How far the yields fell from their forecast.", "normal deviations"),
             RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
-        drawn = landmarks(self.maturities)
+        drawn = self._landmarks()
         return [
             Panel("Yields", by_maturity("{}", drawn), by_maturity("fitted_{}", drawn)),
             Panel("Factors", estimates=FACTORS),
@@ -145,9 +119,6 @@ class NelsonSiegel(Model):
             "inversion": Rule(output="spread", below=0, cooldown=5, warmup=1, message="Inverted curve"),
             "outlier": Rule(output="surprise", above=8, clear=3, message="Outlier"),
         } | ({"volatile": volatile} if self.regimes == 2 else {})
-
-    def refusals(self) -> dict[int, str]:
-        return REFUSALS
 
     def kernel(self) -> Kernel:
         m, rho, system = len(self.maturities), self.misfit_persistence, self._system()

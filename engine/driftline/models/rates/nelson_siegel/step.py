@@ -2,7 +2,7 @@
 
 import math
 
-from driftline.declare import BROKEN, OK, Tick
+from driftline.declare import BROKEN, OK, RESTARTED, Tick
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.families import regimes
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
@@ -12,7 +12,6 @@ from driftline.numerics.matrices import cholesky, cholesky_solve, dot, fill
 
 VAGUE_SD = 100.0  # percent
 SMALLEST_SD = 0.003  # likewise; that of rounding to a basis point
-WILD = 16.0  # a square counts for at most this many times its running mean
 
 
 @kernel
@@ -20,10 +19,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     """state.count is of the curves since the start, and state.idle of the steps since the last one."""
     if is_senseless(reading.yields):
         return NOT_A_YIELD
-    if tick.dt > LONGEST_GAP:
-        state.count = 0
+    status = OK
+    if tick.dt > LONGEST_GAP and state.count:
+        status, state.count = RESTARTED, 0
     first, steps = state.count == 0, at_least_one_step(tick)
-    stuck = watch(state.feed, reading.yields)
+    stuck = watch(c, state.feed, reading.yields)
     if first:
         _start(c, state, work)
         steps = 1
@@ -32,13 +32,13 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     for j in range(len(state.misfit)):
         state.misfit[j] *= lasting
         work.reading[j] = reading.yields[j] - state.misfit[j]
-    loglik = regimes.advance(c, state.mixture, work, steps, first)
+    loglik = regimes.advance(c, work, state.mixture, work, steps, first)
     if not math.isfinite(loglik):
         return BROKEN
     regimes.score(work.tree, loglik, out)
     state.idle += steps
     if first and math.isnan(out.loglik):
-        return OK
+        return status
     squares = _publish_curve(c, state, work, out)
     if not math.isnan(out.loglik):
         if first:  # its score shows only the vague prior
@@ -53,7 +53,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         mean, variance = mixture_kalman.moments(paths, weights, c.h[0, j])
         out.forecast[j] = mean + lasting * state.misfit[j]
         out.forecast_sd[j] = math.sqrt(variance + c.noise_ahead * work.r[0, 0, 0])
-    return OK
+    return status
 
 
 @kernel
@@ -122,11 +122,14 @@ def _add_unexplained(h: Array, y: Array, misfit: Array, gram: Array, factors: Ar
 
 @kernel
 def _learn(c: Record, state: Record, move: Array, squares: float) -> None:
-    """Running means. In the steady state, the filtered factors' moves have the covariance of the shocks."""
+    """Running means of winsorised squares.
+
+    In the steady state, the filtered factors' moves have the covariance of the shocks.
+    """
     gain, shocks = 1 / min(state.count + 3, c.memory), state.shocks
-    least = (state.feed.point * SMALLEST_SD) ** 2
-    state.noise += gain * (min(max(squares, least), WILD * state.noise) - state.noise)
-    weight = min(1 / state.idle, WILD * (shocks[0, 0] + shocks[1, 1] + shocks[2, 2]) / dot(move, move))
+    least, most = (state.feed.point * SMALLEST_SD) ** 2, c.outlier_limit**2
+    state.noise += gain * (min(max(squares, least), most * state.noise) - state.noise)
+    weight = min(1 / state.idle, most * (shocks[0, 0] + shocks[1, 1] + shocks[2, 2]) / dot(move, move))
     for i in range(3):
         for j in range(3):
             shocks[i, j] += gain * (weight * move[i] * move[j] + least * (i == j) - shocks[i, j])

@@ -15,32 +15,11 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import (
-    RESIDUAL,
-    Fitting,
-    Free,
-    Input,
-    Kernel,
-    Model,
-    Output,
-    Panel,
-    Readings,
-    Rule,
-    Simulation,
-)
+from driftline.declare import RESIDUAL, Fitting, Free, Kernel, Output, Panel, Readings, Rule, Simulation
+from driftline.declare.limits import outlier_setting
 from driftline.declare.matrices import Matrix, Vector, as_matrix, as_vector
-from driftline.families.yields import (
-    FEED,
-    LARGEST_FRACTION,
-    MATURITIES,
-    REFUSALS,
-    Maturities,
-    by_maturity,
-    curve_input,
-    landmarks,
-)
-from driftline.filters.discrete.belief import simulate_chain
-from driftline.filters.mixture.mixture_kalman import stationary
+from driftline.families.yields import FEED, LARGEST_FRACTION, YieldCurve, by_maturity
+from driftline.filters.discrete.belief import simulate_chain, stationary
 from driftline.models.rates.yield_regimes.em import SMALLEST_SD
 from driftline.models.rates.yield_regimes.step import SURE, step
 from driftline.numerics.jit import Array
@@ -67,12 +46,11 @@ def pair_chain(chain: Array) -> Array:
     return pairs.reshape(k * k, k * k)
 
 
-class YieldRegimes(Model):
+class YieldRegimes(YieldCurve):
     name = "yield_regimes"
-    area = "Rates"
     summary = "Calm and volatile spells of yields, or eras of high and low ones."
+    state_settings = ("step", "maturities", "regimes", "differenced")
 
-    maturities: Maturities = MATURITIES
     regimes: int = setting(2, "How many regimes there are.", ge=2, le=4)
     differenced: bool = setting(True, "Find regimes in the changes of yields. False: in their levels.")
     chain: Matrix | None = setting(
@@ -87,7 +65,7 @@ class YieldRegimes(Model):
     )
     sds: dict[str, Vector] = setting({}, "Likewise, its standard deviation. Unset: learned.", "%")
     memory: float = setting(250, "How long what is learned is remembered.", "observations", ge=10)
-    horizon: int = setting(1, "How far ahead to forecast.", "steps", ge=1, le=1000)
+    outlier_limit: float = outlier_setting(5.0)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -108,10 +86,8 @@ class YieldRegimes(Model):
 
     def _table(self, setting: str) -> Array:
         """(maturities, regimes), NaN where it is not given."""
-        names, table = (
-            by_maturity("{}", self.maturities),
-            np.full((len(self.maturities), self.regimes), np.nan),
-        )
+        names = by_maturity("{}", self.maturities)
+        table = np.full((len(names), self.regimes), np.nan)
         for name, row in getattr(self, setting).items():
             if name not in names:
                 raise ValueError(f"{setting}: {name!r} is not an input; {suggest(name, names)}")
@@ -121,23 +97,18 @@ class YieldRegimes(Model):
     def _means(self) -> Array:
         return np.nan_to_num(self._table("means"), nan=0 if self.differenced else np.nan)
 
-    def inputs(self) -> tuple[Input, ...]:
-        return (curve_input(self.maturities),)
-
     def outputs(self) -> tuple[Output, ...]:
         regimes = tuple(f"p_regime_{s + 1}" for s in range(self.regimes))
-        forecast, sd = (by_maturity(each, self.maturities) for each in ("forecast_{}", "forecast_{}_sd"))
         return (
             Output("regimes", "The probability of each regime.", parts=regimes),
             *(OF_CHANGES if self.differenced else OF_LEVELS),
-            Output("forecast", "Each yield, `horizon` steps ahead.", "%", forecast),
-            Output("forecast_sd", "Its standard deviation.", "%", sd),
+            *self._forecasts(),
             Output("surprise", "How far the oddest yield fell from the nearest regime.", "normal deviations"),
             RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
-        drawn = landmarks(self.maturities)
+        drawn = self._landmarks()
         forecasts = dict.fromkeys(by_maturity("forecast_{}", drawn), self.horizon)
         return [
             Panel("Yields", by_maturity("{}", drawn), forecasts=forecasts),
@@ -164,9 +135,6 @@ class YieldRegimes(Model):
             {"high_volatility": high} if self.differenced else {"regime_change": change}
         )
 
-    def refusals(self) -> dict[int, str]:
-        return REFUSALS
-
     def kernel(self) -> Kernel:
         m, k, chain = len(self.maturities), self.regimes, pair_chain(self._chain(1 / self.regimes))
         constants = {
@@ -183,13 +151,9 @@ class YieldRegimes(Model):
         curve, regimes = ("f8", (m,)), ("f8", (k,))
         state = {"count": "i8", "settled": "i8", "pairs": pairs, "sums": sums, "last": curve, "ages": curve}
         work = {"chain": ("f8", chain.shape), "means": table, "sds": table, "y": curve, "sums": sums}
-        work |= {"totals": ("f8", sums[1][1:]), "before": pairs, "spare": pairs, "regimes": regimes}
-        return Kernel(
-            step,
-            constants,
-            state | {"feed": FEED, "recent": "f8", "usual": "f8"},
-            work | {"path_means": pairs},
-        )
+        work |= {"totals": ("f8", sums[1][1:]), "regimes": regimes}
+        work |= dict.fromkeys(("before", "spare", "path_means"), pairs)
+        return Kernel(step, constants, state | {"feed": FEED, "recent": "f8", "usual": "f8"}, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         """Levels start from their quantiles, and changes from a range of deviations."""

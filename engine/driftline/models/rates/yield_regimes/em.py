@@ -34,7 +34,7 @@ def count_jumps(sums: Array, pairs: Array, chain: Array, k: int) -> None:
 def count_curve(sums: Array, pairs: Array, y: Array, k: int) -> None:
     """Credit y (m,) to the newer regime of each pair.
 
-    The printed (9.14) and (9.15) credit the older, against (9.8), and so pull the means together.
+    Xi and Mamon's (9.14) and (9.15) credit the older, against their (9.8), which pulls the means together.
     """
     for j in range(len(y)):
         for pair in range(0 if math.isnan(y[j]) else k * k):

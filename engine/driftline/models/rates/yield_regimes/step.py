@@ -6,14 +6,14 @@ from driftline.declare import OK, Tick
 from driftline.declare.clock import at_least_one_step
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters.discrete import belief
+from driftline.guards.checks import is_outlier, winsorise
 from driftline.learning import chain_sums
 from driftline.models.rates.yield_regimes import em
-from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
+from driftline.numerics.distributions import deviate_between, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import copy_vector, fill
 
 SURE = 0.95
-CLIP = 5.0  # deviations from the likeliest regime, beyond which a reading teaches no more
 RECENT = 10.0  # curves
 FIRST_WINDOW, WINDOW_GROWTH = 20.0, 0.25  # early sums rest on poor parameters, and fade sooner
 
@@ -27,7 +27,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if tick.first:
         copy_vector(c.start, pairs)
         fill(state.last, math.nan)
-    stuck = watch(state.feed, reading.yields)
+    stuck = watch(c, state.feed, reading.yields)
     em.maximise(c, state, work)
     seen, stretch = _read(c, state, work, reading.yields, steps)
     keep = 1 - 1 / min(FIRST_WINDOW + WINDOW_GROWTH * state.count, c.memory)
@@ -43,7 +43,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.loglik -= stretch
         chain_sums.condition(state.sums, work.before, pairs)
     if seen and not stuck:
-        _clip(pairs, work)
+        _winsorise(c, pairs, work)
         em.count_curve(state.sums, pairs, work.y, k)
         state.count += 1
         _follow_size(state, work.y, c.memory)
@@ -78,14 +78,11 @@ def _score(pairs: Array, work: Record, out: Record) -> None:
             z = (work.y[j] - work.means[j, s]) / work.sds[j, s]
             if not math.isnan(z):
                 if oddest < 0:
-                    below, above = below + chance * normal_cdf(z), above + chance * normal_cdf(-z)
-                density, oddest = (
-                    density + normal_logpdf(z, 1.0) - math.log(work.sds[j, s]),
-                    max(oddest, abs(z)),
-                )
+                    below, above = belief.add_tails(below, above, chance, z)
+                density += normal_logpdf(z, 1.0) - math.log(work.sds[j, s])
+                oddest = max(oddest, abs(z))
         nearest = min(nearest, oddest)
-        for before in range(k):
-            work.spare[s * k + before] = density
+        fill(work.spare[s * k : (s + 1) * k], density)
     if nearest >= 0:
         out.loglik = belief.update(pairs, work.spare)
         out.surprise, out.residual = nearest, deviate_between(below, above)
@@ -100,15 +97,16 @@ def _chance(pairs: Array, regime: int, k: int) -> float:
 
 
 @kernel
-def _clip(pairs: Array, work: Record) -> None:
+def _winsorise(c: Record, pairs: Array, work: Record) -> None:
+    """Cut work.y back to the outlier limit about the likeliest regime."""
     best = 0
     for pair in range(len(pairs)):
         best = pair if pairs[pair] > pairs[best] else best
     s = best // len(work.regimes)
     for j in range(len(work.y)):
         z = (work.y[j] - work.means[j, s]) / work.sds[j, s]
-        if abs(z) > CLIP:
-            work.y[j] = work.means[j, s] + math.copysign(CLIP * work.sds[j, s], z)
+        if is_outlier(c, z):
+            work.y[j] = work.means[j, s] + winsorise(c, z) * work.sds[j, s]
 
 
 @kernel
@@ -127,7 +125,7 @@ def _follow_size(state: Record, y: Array, memory: float) -> None:
 @kernel
 def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
     """state.settled numbers the last regime that was sure, from 1."""
-    k, settled, size, squares = len(work.regimes), state.settled, 0.0, 0.0
+    k, settled = len(work.regimes), state.settled
     sizes = work.sds if c.differenced else work.means
     for s in range(k):
         out.regimes[s] = min(_chance(state.pairs, s, k), 1.0)
@@ -137,9 +135,8 @@ def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
         for j in range(len(sizes)):
             if not math.isnan(sizes[j, s]):
                 total, known = total + sizes[j, s], known + 1
-        size += out.regimes[s] * total / known
-        squares += out.regimes[s] * (total / known) ** 2
-    out.size[0], out.size_sd[0] = size, math.sqrt(abs(squares - size * size))
+        work.regimes[s] = total / known
+    out.size[0], out.size_sd[0] = belief.moments(out.regimes, work.regimes)
     if c.differenced:
         out.signal[0] = math.sqrt(state.recent / state.usual)
     elif settled:
@@ -159,15 +156,16 @@ def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
         copy_vector(state.pairs, pairs)
         fill(partial, 0.0)
         mean = square = 0.0
-        for ahead in range(1, c.horizon + 1):
+        summed = c.horizon if c.differenced else 1
+        belief.predict(pairs, work.chain, c.horizon - summed, work.spare)
+        for _ in range(summed):
             belief.predict(pairs, work.chain, 1, work.spare)
-            if c.differenced or ahead == c.horizon:
-                belief.predict(partial, work.chain, 1, work.spare)
-                for pair in range(k * k):
-                    f, sd = work.means[j, pair // k], work.sds[j, pair // k]
-                    square += 2 * f * partial[pair] + pairs[pair] * (f * f + sd * sd)
-                    mean += pairs[pair] * f
-                    partial[pair] += pairs[pair] * f
+            belief.predict(partial, work.chain, 1, work.spare)
+            for pair in range(k * k):
+                f, sd = work.means[j, pair // k], work.sds[j, pair // k]
+                square += 2 * f * partial[pair] + pairs[pair] * (f * f + sd * sd)
+                mean += pairs[pair] * f
+                partial[pair] += pairs[pair] * f
         stale = 1 + state.ages[j] / c.horizon if c.differenced else 1.0
         out.forecast[j] = mean + state.last[j] if c.differenced else mean
         out.forecast_sd[j] = math.sqrt(abs(square - mean * mean) * stale)

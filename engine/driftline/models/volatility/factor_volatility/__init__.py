@@ -7,20 +7,20 @@ its own noise about the factor, which cannot be summed out once the ε are corre
 Student's t instead. Floors and R that are not given are learned by on-line EM.
 """
 
-import math
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
+from driftline.declare.fitting import Fitting, Free, Readings
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.matrices import Matrix, as_covariance, as_vector, listed
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.families import logistic, returns
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
-from driftline.filters.gaussian.system import autoregression
 from driftline.models.volatility.factor_volatility.step import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -33,6 +33,7 @@ class FactorVolatility(Model):
     name = "factor_volatility"
     area = "Volatility"
     summary = "The volatilities of several correlated prices, from one common factor."
+    state_settings = ("step", "series")
 
     series: Names = setting(["price_1", "price_2", "price_3"], "The names of the inputs.", min_length=1)
     log_returns: bool = setting(False, "True if the inputs are log returns, as fractions, and not prices.")
@@ -54,6 +55,9 @@ class FactorVolatility(Model):
         8.0, "The shocks' degrees of freedom. Fewer give heavier tails.", ge=2.5, le=1e6
     )
     memory: int = setting(500, "How long floors and correlations are remembered.", "steps", ge=50, le=10**9)
+    stuck_after: int = stuck_setting(4)
+    outlier_limit: float = outlier_setting(12.0)
+    restart_after: int = restart_setting(3)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -93,16 +97,14 @@ class FactorVolatility(Model):
         return (
             Output("volatility", "The standard deviation of the mean of the series' returns, now.", unit),
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
-            Output("factor", "The common factor x."),
-            Output("factor_sd", "Its standard deviation."),
+            *with_sd("factor", "The common factor x."),
             Output("correlation", "The mean correlation of two series."),
             Output(
                 "volatilities", "The standard deviation of each return, now.", unit, self._named("volatility")
             ),
             Output("spreads", "Their standard deviations.", unit, self._named("volatility_sd")),
-            Output(
-                "surprise", "How far the most surprising return fell from its forecast.", "normal deviations"
-            ),
+            Output("surprise", "How far the oddest return fell from its forecast.", "normal deviations"),
+            RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
@@ -170,13 +172,11 @@ class FactorVolatility(Model):
         return lattice_smoother(moves, volatilities, {"factor": logistic.FACTOR})
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        moves = rng.standard_normal(steps)
-        moves[0] *= math.sqrt(logistic.start_variance(self.persistence))
+        factor = logistic.simulate_factor(self.persistence, rng.standard_normal(steps))
         floors = self._each("floor_volatility") if self.floor_volatility else np.array([logistic.USUAL_FLOOR])
-        volatility = floors[:, None] * self._deviations(autoregression(self.persistence, moves))
-        shocks = np.linalg.cholesky(self._correlation(USUAL_CORRELATION)) @ rng.standard_normal(
-            volatility.shape
-        )
+        volatility = floors[:, None] * self._deviations(factor)
+        lower = np.linalg.cholesky(self._correlation(USUAL_CORRELATION))
+        shocks = lower @ rng.standard_normal(volatility.shape)
         changes = volatility * shocks * np.sqrt((self.tail_index - 2) / rng.chisquare(self.tail_index, steps))
         quotes = changes if self.log_returns else 100 * np.exp(changes.cumsum(axis=1))
         truth = dict(zip(self._named("volatility"), volatility, strict=True))

@@ -2,11 +2,12 @@
 
 import math
 
-from driftline.declare import OK, Tick
+from driftline.declare import OK, RESTARTED, Tick
 from driftline.families import hidden_scale, logistic, returns
 from driftline.filters.discrete import belief, fixed_grid
-from driftline.numerics.distributions import student_as_normal
-from driftline.numerics.jit import Record, kernel
+from driftline.guards.checks import is_outlier, is_stuck
+from driftline.numerics.distributions import deviate_between, student_as_normal
+from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import cholesky, copy_vector, dot, fill
 
 SHRINK = 0.999  # of learned correlations, so that two copies of one series do not make them singular
@@ -20,18 +21,37 @@ def _correlation(c: Record, state: Record, j: int, k: int) -> float:
 
 
 @kernel
-def _read(c: Record, state: Record, work: Record, j: int, quote: float, tick: Tick, out: Record) -> float:
-    """work.errors[j] ← series j's return in floors, or NaN for none. Returns the log of that unit."""
+def _as_normal(c: Record, z: float) -> float:
+    """The normal deviate that is as rare as a shock of z standard deviations."""
+    return math.copysign(student_as_normal(z * math.sqrt(c.dof / (c.dof - 2)), c.dof), z)
+
+
+@kernel
+def _residual(c: Record, masses: Array, j: int, error: float) -> float:
+    """Of series j, by three-point Gauss-Hermite quadrature over its log deviation."""
+    mean, sd = belief.moments(masses, c.log_deviations[j])
+    below = above = 0.0
+    for point, weight in ((-math.sqrt(3), 1.0), (0.0, 4.0), (math.sqrt(3), 1.0)):
+        z = _as_normal(c, error / math.exp(mean + point * sd))
+        below, above = belief.add_tails(below, above, weight, z)
+    return deviate_between(below, above)
+
+
+@kernel
+def _read(
+    c: Record, state: Record, work: Record, j: int, quote: float, tick: Tick, out: Record
+) -> tuple[float, int]:
+    """work.errors[j] ← series j's return in floors, or NaN. Returns the log of that unit, and a status."""
     feed, work.errors[j] = state.feeds[j], math.nan
     work.quote.price, work.quote.log_return = (math.nan, quote) if c.log_returns else (quote, math.nan)
     value, span = returns.next_return(feed, work.quote, tick.dt)
-    if math.isnan(value) or feed.zeros > returns.STALE_AFTER:
-        return 0.0
-    expected = fixed_grid.moments(state.masses, c.deviations[j])[0]
+    if math.isnan(value) or is_stuck(c, feed.zeros):
+        return 0.0, OK
+    expected = belief.moments(state.masses, c.deviations[j])[0]
     if not feed.running:
         if not (c.floors[j] or feed.count >= returns.SEED_RETURNS):
             returns.note_scale(feed, value, span)
-            return 0.0
+            return 0.0, OK
         state.floors[j] = math.sqrt(feed.mean_square) / expected
         for k in range(len(state.floors)):
             state.correlation[j, k] = state.correlation[k, j] = 0.0
@@ -40,11 +60,12 @@ def _read(c: Record, state: Record, work: Record, j: int, quote: float, tick: Ti
     unit = state.floors[j] * math.sqrt(span)
     size = min(abs(value) / unit, 1e100)
     work.errors[j] = math.copysign(size, value)
-    surprise = student_as_normal(size / expected * math.sqrt(c.dof / (c.dof - 2)), c.dof)
+    surprise = _as_normal(c, size / expected)
     out.surprise = out.surprise if out.surprise > surprise else surprise
-    if not c.floors[j]:
-        hidden_scale.check_scale(feed, size > hidden_scale.WILD * expected, size)
-    return math.log(unit)
+    if math.isnan(out.residual):
+        out.residual = _residual(c, state.masses, j, work.errors[j])
+    outlier = is_outlier(c, size, expected)
+    return math.log(unit), OK if c.floors[j] else hidden_scale.check_scale(c, feed, outlier, size)
 
 
 @kernel
@@ -88,9 +109,9 @@ def _gain(c: Record, state: Record, feed: Record) -> float:
 
 @kernel
 def _learn(c: Record, state: Record, work: Record, seen: int) -> None:
-    """R ← (1 − g)·R + g·u·zz', with u = (dof + seen)/(dof − 2 + z'R⁻¹z); the floors take its diagonal.
+    """On-line EM: R ← (1 − g)·R + g·u·zz', with u = (dof + seen)/(dof − 2 + z'R⁻¹z).
 
-    Each series has its own gain g, which is 0 where it is missing. R stays positive definite. Every floor
+    The floors take R's diagonal. Each series has its own gain g, which is 0 where it is missing. Every floor
     also takes a share of whatever lasts in the factor, which EM alone would need thousands of steps to move.
     """
     shocks, kept = work.errors, work.kept
@@ -101,7 +122,7 @@ def _learn(c: Record, state: Record, work: Record, seen: int) -> None:
             for i in range(fixed_grid.NODES):
                 weight = state.masses[i] * (c.dof + seen) / (c.dof - 2 + work.squares[i])
                 square += weight * (shocks[j] / c.deviations[j, i]) ** 2
-            square = min(square, hidden_scale.WILD**2)
+            square = min(square, c.outlier_limit**2)
         growth = 1 + gain * (square - 1)
         kept[j] = math.sqrt((1 - gain) / growth)
         shocks[j] = math.copysign(math.sqrt(gain * square / growth), shocks[j]) if gain else 0.0
@@ -115,11 +136,11 @@ def _learn(c: Record, state: Record, work: Record, seen: int) -> None:
 @kernel
 def _publish(c: Record, state: Record, out: Record) -> None:
     """The mean return and correlation are over the series that have started."""
-    out.factor, out.factor_sd = fixed_grid.moments(state.masses, c.factor)
+    out.factor, out.factor_sd = belief.moments(state.masses, c.factor)
     started, variance, correlations = 0, 0.0, 0.0
     for j in range(len(state.floors)):
         if state.feeds[j].running:
-            mean, sd = fixed_grid.moments(state.masses, c.deviations[j])
+            mean, sd = belief.moments(state.masses, c.deviations[j])
             if not c.floors[j]:  # the variance of a learned floor's log is about half the gain
                 sd = math.sqrt(sd * sd + mean * mean * _gain(c, state, state.feeds[j]) / 2)
             out.volatilities[j], out.spreads[j] = state.floors[j] * mean, state.floors[j] * sd
@@ -141,14 +162,16 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         copy_vector(c.start, state.masses)
     elif tick.dt > 0:
         decay, variance = fixed_grid.over(c.persistence, tick.dt)
-        fixed_grid.aim(work.lattice, decay, 0.0, variance / logistic.SPACING**2)
+        fixed_grid.set_transition(work.lattice, decay, 0.0, variance / logistic.SPACING**2)
         fixed_grid.predict(state.masses, work.lattice, state.masses)
-    seen, log_units = 0, 0.0
+    seen, log_units, restarted = 0, 0.0, False
     for j in range(len(state.floors)):
-        log_units += _read(c, state, work, j, reading.quotes[j], tick, out)
+        log_unit, status = _read(c, state, work, j, reading.quotes[j], tick, out)
+        log_units += log_unit
+        restarted |= status == RESTARTED
         seen += not math.isnan(work.errors[j])
     if seen:
         out.loglik = _observe(c, state, work, seen) - log_units
         _learn(c, state, work, seen)
     _publish(c, state, out)
-    return OK
+    return RESTARTED if restarted else OK
