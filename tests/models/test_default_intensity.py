@@ -138,6 +138,28 @@ def test_the_allowance_turns_poisson_into_negative_binomial(count, mean, cases):
     assert em.allowance(float(count), float(mean), float(cases)) == pytest.approx(exact, abs=0.05)
 
 
+def assert_standard_normal(residuals):
+    z = residuals[np.isfinite(residuals)]
+    assert len(z) > 0.9 * len(residuals)
+    assert stats.kstest(z, "norm").statistic < 2.3 / np.sqrt(len(z))  # exceeded once in 20,000 samples
+
+
+@pytest.mark.parametrize("names", [100, 2000, 20_000])
+def test_the_residual_of_a_count_is_standard_normal_and_rises_with_it(names):
+    table, _ = simulated(5000, names)
+    z = Filter("default_intensity", learning="none").run(table)["residual"]
+    assert_standard_normal(z)
+    assert z[table["defaults"] == 0].mean() < 0 < z[table["defaults"] > 0].mean()
+
+
+def test_the_residual_of_a_timed_default_is_standard_normal():
+    waits = np.random.default_rng(0).exponential(1 / 5, 5000)
+    table = {"time": at(waits.cumsum()), "defaults": np.ones(5000), "names": np.full(5000, 100)}
+    z = Filter("default_intensity", rates=[0.05, 0.05], learning="none").run(table)["residual"]
+    assert_standard_normal(z)
+    assert stats.spearmanr(z[1:], waits[1:]).statistic < -0.99
+
+
 def test_fit_recovers_simulated_parameters():
     model = DefaultIntensity(rates=[0.1, 1], durations=[0.5, 0.25])
     found = fit("default_intensity", simulated_table(model, 1, 800))

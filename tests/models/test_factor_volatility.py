@@ -5,7 +5,7 @@ from scipy import stats
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
 from support.dense import assert_moments, bell, forward_backward
-from support.results import assert_recovered, raised
+from support.results import assert_ratio_to_usual, assert_recovered, raised
 
 NAME, SERIES = "factor_volatility", ["price_1", "price_2", "price_3"]
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
@@ -45,6 +45,11 @@ def test_filter_and_smoother_match_a_dense_grid_with_series_missing():
     assert_moments(smooth(NAME, readings, **KNOWN), "price_3_volatility", smoothed, sds[:, 2], 1e-4)
     last = filtered[-1] @ sds
     assert ours["volatility"][-1] == pytest.approx(np.sqrt(last @ CORRELATION @ last) / 3)
+    y, move = np.column_stack(list(readings.values())), bell(x, 0.95 * x, 1)
+    ahead, first = filtered @ (move / move.sum(axis=1, keepdims=True)), np.isfinite(y).argmax(axis=1)
+    below = stats.t.cdf(y[range(50), first][:, None] / sds.T[first] / (3 / 5) ** 0.5, 5)
+    expected = (ahead[:-1] * below[1:]).sum(axis=1)
+    np.testing.assert_allclose(stats.norm.cdf(ours["residual"][1:]), expected, atol=0.005)
 
 
 def test_one_series_with_normal_shocks_is_logistic_volatility():
@@ -78,6 +83,10 @@ def test_one_series_that_sticks_or_changes_scale_spares_the_others(factor):
 def test_copies_of_one_series_keep_a_density():
     ours = Filter(NAME).run(dict.fromkeys(SERIES, simulated(2000).readings["price_1"]))
     assert np.isfinite(ours["loglik"][10:]).all() and ours["correlation"][-1] > 0.99
+
+
+def test_the_ratio_is_over_the_geometric_mean_so_far():
+    assert_ratio_to_usual(Filter(NAME).run(simulated(300).readings))
 
 
 def test_a_storm_and_a_jump_raise_their_alerts():

@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from driftline import ConfigError, Filter, fit
 from driftline.models.decisions.mean_reversion import MeanReversion, speeds
-from driftline.models.decisions.mean_reversion.step import WILD
 
 # Sohn and Zhang's Example 11.2
 EXAMPLE = {"speed": 0.8, "levels": np.exp([3, 1]), "volatilities": [0.7, 0.3], "discount": 0.5, "cost": 0.01}
@@ -107,7 +106,7 @@ def test_the_evidence_for_reversion_matches_dense_densities_at_uneven_times():
     table = {"price": np.exp(x), "time": hours.astype("M8[h]")}
     result = Filter("mean_reversion", step="1h", memory=1e9).run(table)
     t, y = hours[7:] - hours[6], x[7:] - x[6]  # six moves only seed the scale
-    assert np.abs(np.diff(x)).max() < WILD * np.median(np.abs(np.diff(x)))
+    assert np.abs(np.diff(x)).max() < MeanReversion().outlier_limit * np.median(np.abs(np.diff(x)))
 
     def evidence(a):
         """With the level and σ integrated out."""

@@ -42,7 +42,9 @@ def enumerate_paths(y):
     weight, mean, variance, *path = np.array(rows).T
     p, paths = weight / weight.sum(), np.array(path).astype(int)
     ahead = (CHAIN[paths[-1]] * (np.outer(mean, SLOPE) + OFFSET)).sum(axis=1)
+    spread = (np.outer(mean, SLOPE) + OFFSET - p @ ahead) ** 2 + np.outer(variance, np.square(SLOPE)) + Q + R
     return {
+        "forecast_sd": np.sqrt(p @ (CHAIN[paths[-1]] * spread).sum(axis=1)),
         "evidence": np.log(weight.sum()),
         "state_1": p @ mean,
         "state_1_sd": np.sqrt(p @ (variance + (mean - p @ mean) ** 2)),
@@ -62,7 +64,7 @@ def exact():
 def test_with_room_for_every_path_it_is_exact(exact, method):
     ours = Filter("switching", **MODEL, method=method, paths=48, lookahead=2).run(Y)
     np.testing.assert_allclose(np.nancumsum(ours["loglik"]), exact["evidence"], rtol=1e-10)
-    for name in ("state_1", "state_1_sd", "p_regime_2", "forecast"):
+    for name in ("state_1", "state_1_sd", "p_regime_2", "forecast", "forecast_sd"):
         np.testing.assert_allclose(ours[name], exact[name], rtol=1e-9, err_msg=name)
     np.testing.assert_allclose(ours["delayed_p_regime_2"][2:], exact["delayed_p_regime_2"][2:], rtol=1e-9)
     np.testing.assert_array_equal(ours["delayed_time"], [np.nan, np.nan, 0, 1, 2, 3, 4])
@@ -89,7 +91,7 @@ def test_one_regime_is_the_kalman_filter():
     start = {"initial_mean": [0, 1], "initial_cov": [4, 4]}
     ours = Filter("switching", **TREND, **start, regimes=[{}], chain=1, paths=1).run(Y)
     kalman = Filter("linear", **TREND, **start).run(Y)
-    for name in ("loglik", "state_1", "state_2_sd", "forecast", "surprise"):
+    for name in ("loglik", "state_1", "state_2_sd", "forecast", "forecast_sd", "surprise"):
         np.testing.assert_allclose(ours[name], kalman[name], rtol=1e-10)
 
 

@@ -133,6 +133,13 @@ def test_by_default_a_storm_is_announced_and_widens_the_random_walk():
     assert result["forecast_m48_sd"][320:340].mean() > 1.5 * result["forecast_m48_sd"][200:300].mean()
 
 
+def test_the_ratio_compares_a_quick_mean_square_with_a_slow_one():
+    changes = np.resize([0.02, -0.02], 210) * np.repeat([1, 2], [200, 10])
+    ratio = Filter("yield_regimes").run({"m9": 4 + np.cumsum([0, *changes])})["volatility_ratio"]
+    quick, slow = 4 - 3 * 0.9**10, (196 + 4 * 10) / 206  # the first four changes are left out
+    assert ratio[[200, 210]] == pytest.approx([1, np.sqrt(quick / slow)])
+
+
 def test_a_bad_quote_at_the_start_does_not_hide_a_storm():
     yields = stormy_curves()
     yields[0, 2] = 99

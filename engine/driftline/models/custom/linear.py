@@ -7,18 +7,21 @@ Koopman (2012).
 """
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import BROKEN, OK, RESIDUAL, Kernel, Output, Simulation, Tick
 from driftline.declare.chart import Panel, state_panels
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
-from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, as_vector, numbered
-from driftline.declare.rule import OUTLIER
+from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, numbered
 from driftline.declare.smoothing import Smoother, kalman_smoother
+from driftline.errors import ConfigError
+from driftline.families.learned_noise import with_learned_noise
+from driftline.families.state_space import StateSpace
 from driftline.filters.gaussian import continuous, gain_cache, gaussian_paths, kalman, rts
 from driftline.filters.gaussian.system import System
 from driftline.numerics.distributions import chi_square_as_normal
@@ -29,13 +32,13 @@ from driftline.settings import setting
 
 TREND = {"transition": [[1, 1], [0, 1]], "observation": [[1, 0]], "state_cov": [0.1, 0.001], "obs_cov": 1}
 TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]], "step": "1m"}
+LEARNING = {"learning": "recursive_ml"}
 
 
-class Linear(Model):
+class Linear(StateSpace):
     name = "linear"
-    area = "Your own equations"
     summary = "The Kalman filter for your own matrices."
-    examples = (TREND, TREND | TWO_SENSORS, TREND | TWO_SENSORS | {"lag": 5})
+    examples = (TREND, TREND | TWO_SENSORS, TREND | TWO_SENSORS | {"lag": 5}, TREND | LEARNING)
 
     transition: Matrix = setting(..., "How the state moves in one step: n × n.")
     observation: Matrix = setting(..., "How the readings depend on the state: m × n.")
@@ -44,7 +47,6 @@ class Linear(Model):
     initial_mean: Vector | None = setting(
         None, "The state at the first observation. Unset: 0, or near that observation if the prior is vague."
     )
-    initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10_000)
     lag: int = lag_setting()
 
@@ -53,8 +55,11 @@ class Linear(Model):
         self._constants()
         return self
 
+    def _sizes(self) -> tuple[int, int]:
+        return len(self.transition), len(self.observation)
+
     def _system(self) -> tuple[Array, Array, Array, Array]:
-        n, m = len(self.transition), len(self.observation)
+        n, m = self._sizes()
         return (
             as_matrix("transition", self.transition, n, n),
             as_matrix("observation", self.observation, m, n),
@@ -64,58 +69,41 @@ class Linear(Model):
 
     def _constants(self) -> dict[str, Any]:
         f, h, q, r = self._system()
-        n = len(f)
         if not kalman.readings_have_noise(f, h, q, r):
             raise ValueError("obs_cov: some reading has no noise, from it or from state_cov, so no density")
         ahead_h, _, ahead_var = System(f, h, q, r).ahead(self.horizon)
-        vague = [[kalman.VAGUE * max(q.max(), r.max())] * n]
         return {
             "f": f,
             "h": h,
             "q": q,
             "r": r,
-            "mean0": as_vector("initial_mean", self.initial_mean, n),
-            "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
+            **self._prior(q, r),
             "system": 1 + int(digest(self.horizon, [each.tolist() for each in (f, h, q, r)]), 16) // 4,
             "locate": self.initial_mean is None and self.initial_cov is None,
             "ahead_h": ahead_h,
             "ahead_var": ahead_var,
         } | (_in_continuous_time(f, q) if self.step else {})
 
-    def inputs(self) -> tuple[Input, ...]:
-        about = "The reading. Several come as a list, or as value_1, value_2 and so on; any may be missing."
-        return (Input("value", about, parts=self._per_reading("value{}")),)
-
     def outputs(self) -> tuple[Output, ...]:
-        states = range(1, len(self.transition) + 1)
-        moments = (
-            Output("mean", "The mean of each state.", parts=tuple(f"state_{i}" for i in states)),
-            Output("sd", "Its standard deviation.", parts=tuple(f"state_{i}_sd" for i in states)),
-        )
         return (
-            *moments,
+            *self._moments(),
             Output("forecast", "Each reading, `horizon` steps ahead.", parts=self._per_reading("forecast{}")),
             Output("forecast_sd", "Its standard deviation.", parts=self._per_reading("forecast{}_sd")),
             Output("surprise", "How far the readings present fell from their forecast.", "normal deviations"),
             RESIDUAL,
-            *delayed_outputs(self.lag, *moments),
+            *delayed_outputs(self.lag, *self._moments()),
+            *self._learned(numbered("state_cov{}", len(self.transition)) + self._per_reading("obs_cov{}")),
         )
-
-    def _per_reading(self, pattern: str) -> tuple[str, ...]:
-        return numbered(pattern, len(self.observation))
 
     def chart(self) -> list[Panel]:
         forecasts, observation = self._per_reading("forecast{}"), np.array(self.observation)
         return state_panels(self.input_columns, len(self.transition), forecasts, self.horizon, observation)
 
-    def alerts(self) -> dict[str, Rule]:
-        return {"outlier": OUTLIER}
-
     def warmup(self) -> int:
         return max(10, 2 * len(self.transition))
 
     def kernel(self) -> Kernel:
-        n, m = len(self.transition), len(self.observation)
+        n, m = self._sizes()
         live = Kernel(
             step_in_time if self.step else step_by_count,
             self._constants(),
@@ -125,11 +113,30 @@ class Linear(Model):
             | {"gains": (gain_cache.record(n), (2,)), "forecast_sds": ("f8", (2,))},
         )
         look_back = look_back_in_time if self.step else look_back_by_count
-        return with_lag(live, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n))
+        if self.learning == "none":
+            return with_lag(live, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n))
+        constants = {**live.constants, "ahead_weights": self._ahead_weights()}
+        probe = replace(live, step=step_in_time if self.step else step_uncached, constants=constants)
+        return with_learned_noise(
+            with_lag(probe, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n)),
+            probe,
+            {"diffusion" if self.step else "q": np.arange(n), "r": n + np.arange(m)},
+            self.memory,
+            refresh_in_time if self.step else refresh_by_count,
+        )
+
+    def _ahead_weights(self) -> Array:
+        """(m, n, n): what each entry of state_cov adds to the variance of each forecast."""
+        f, h, _, _ = self._system()
+        rows = np.array([h @ np.linalg.matrix_power(f, k) for k in range(self.horizon)])
+        return np.asarray(np.einsum("kja,kjb->jab", rows, rows))
 
     def smoother(self) -> Smoother:
-        c = self._constants()
-        states = {f"state_{i + 1}": row for i, row in enumerate(np.eye(len(self.transition)))}
+        if self.learning != "none":
+            raise ConfigError(
+                'learning: should be "none" to smooth; `fit` finds the noise for a whole series'
+            )
+        c, states = self._constants(), dict(zip(self._states(), np.eye(len(self.transition)), strict=True))
         if self.step:
             return kalman_smoother(c["drift"], c["diffusion"], states, continuous=True)
         return kalman_smoother(c["f"], c["q"], states)
@@ -137,10 +144,9 @@ class Linear(Model):
     def fitting(self, readings: Readings) -> Fitting:
         free = [Free("transition", scale=0.3, when="asked"), Free("observation", when="asked")]
         free += [Free(name, kind="covariance", when="always") for name in ("state_cov", "obs_cov")]
-        f, h, q, r = self._system()
+        _, _, q, r = self._system()
         has_density = not self.step and all(np.linalg.eigvalsh(cov)[0] > 0 for cov in (q, r))
-        diffuse = 0 if self.initial_cov else math.ceil(len(f) / len(h))
-        return Fitting(free, diffuse=diffuse, paths=Linear._draw_paths if has_density else None)
+        return self._fitting(free, paths=Linear._draw_paths if has_density else None)
 
     def _draw_paths(
         self, states: Array, readings: Readings, count: int, rng: np.random.Generator
@@ -151,9 +157,7 @@ class Linear(Model):
         return lambda other: gaussian_paths.log_density(paths, values, *other._system())
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        states, values = System(*self._system()).simulate(self.initial_mean or 0.0, steps, rng)
-        truth = {f"state_{i + 1}": column for i, column in enumerate(states.T)}
-        return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
+        return self._simulation(*System(*self._system()).simulate(self.initial_mean or 0.0, steps, rng))
 
 
 def _in_continuous_time(f: Array, q: Array) -> dict[str, Array]:
@@ -181,9 +185,14 @@ def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick:
         slot = tick.step & 1
         if gain_cache.holds(work.gains[slot], c.system, state.cov) or _derive(c, state, work, slot):
             return _update_by_gain(c, state, work, slot, y[0], out)
+    return step_uncached(c, state, work, reading, tick, out)
+
+
+@inline_kernel
+def step_uncached(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     if not tick.first:
         kalman.predict(state.mean, state.cov, c.f, c.q, work.kalman)
-    return _update(c, state, work, y, tick, out)
+    return _update(c, state, work, reading.value, tick, out)
 
 
 @kernel
@@ -256,6 +265,22 @@ def _locate(h: Array, state: Record, y: Array) -> None:
             for i in range(len(state.mean)):
                 state.mean[i] += h[j, i] * shift
             state.seen = 1
+
+
+@kernel
+def refresh_by_count(c: Record, work: Record) -> None:
+    """c.ahead_var ← what follows from a new c.q and c.r."""
+    for j in range(len(c.r)):
+        c.ahead_var[j] = c.r[j, j]
+        for i in range(len(c.q)):
+            c.ahead_var[j] += dot(c.ahead_weights[j, i], c.q[i])
+
+
+@kernel
+def refresh_in_time(c: Record, work: Record) -> None:
+    continuous.discretise(c.drift, c.diffusion, 1.0, work.over)
+    copy_matrix(work.over.q, c.q)
+    refresh_by_count(c, work)
 
 
 @kernel

@@ -13,18 +13,20 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import BROKEN, OK, RESIDUAL, RESTARTED, Kernel, Output, Simulation, Tick
 from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
 from driftline.declare.model import SEED
-from driftline.declare.rule import OUTLIER
-from driftline.families.regimes import chain_constants, extend, mixture_layout, score, start, workspace
+from driftline.families import regimes
+from driftline.families.learned_noise import with_learned_noise
+from driftline.families.state_space import StateSpace
+from driftline.filters.discrete import belief
 from driftline.filters.gaussian import kalman
 from driftline.filters.mixture import mixture_kalman
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.matrices import dot
+from driftline.numerics.matrices import copy_vector, dot, quadratic_form
 from driftline.settings import Settings, setting
 
 LARGEST_TREE = 2**17  # paths × regimes^(lookahead + 1)
@@ -48,18 +50,19 @@ class Regime(Settings):
     obs_offset: Vector | None = setting(None, "Added to the readings. Unset: zeros.")
 
 
-class Switching(Model, Regime):
+class Switching(StateSpace, Regime):
     name = "switching"
-    area = "Your own equations"
     summary = "A Kalman filter for your own matrices, switching among hidden regimes."
-    examples = (CALM_AND_STORM, CALM_AND_STORM | {"method": "mixture_kalman", "lookahead": 2, "step": "1m"})
+    examples = (
+        CALM_AND_STORM,
+        CALM_AND_STORM | {"method": "mixture_kalman", "lookahead": 2, "step": "1m"},
+        CALM_AND_STORM | {"learning": "recursive_ml"},
+    )
 
     regimes: list[Regime] = setting(
         ..., "A table per regime, with the matrices in which it differs.", min_length=1, max_length=16
     )
     chain: Matrix = setting(..., "Row i holds the probabilities of each next regime after regime i.")
-    initial_mean: Vector | None = setting(None, "The state at the first observation. Unset: zeros.")
-    initial_cov: Matrix | None = setting(None, "Its covariance, or the diagonal. Unset: vague.")
     method: mixture_kalman.Method = setting(
         "fearnhead_clifford", "How paths of regimes are chosen to be kept."
     )
@@ -103,11 +106,9 @@ class Switching(Model, Regime):
                 raise ValueError(
                     f"obs_cov: in regimes.{s}, some reading has no noise from it or from state_cov"
                 )
-        vague = [[kalman.VAGUE * max(c["q"].max(), c["r"].max())] * n]
-        c |= chain_constants(chain)
         return c | {
-            "mean0": as_vector("initial_mean", self.initial_mean, n),
-            "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
+            **regimes.chain_constants(chain),
+            **self._prior(c["q"], c["r"]),
             "chain": chain,
             "ahead_h": c["h"] @ c["f"],
             "ahead_offset": np.einsum("smn,sn->sm", c["h"], c["state_offset"]) + c["obs_offset"],
@@ -115,56 +116,61 @@ class Switching(Model, Regime):
             "method": mixture_kalman.METHODS[self.method],
         }
 
-    def inputs(self) -> tuple[Input, ...]:
-        about = "The reading. Several come as a list, or as value_1, value_2 and so on; any may be missing."
-        return (Input("value", about, parts=numbered("value{}", self._sizes()[1])),)
+    def _variances(self) -> tuple[list[str], dict[str, Array]]:
+        """The names of the distinct variances, and each regime's numbers among them: (regimes, n or m)."""
+        names: dict[str, int] = {}
+        numbers: dict[str, list[list[int]]] = {"q": [], "r": []}
+        for rows, name, size in zip(numbers.values(), ("state_cov", "obs_cov"), self._sizes(), strict=True):
+            for s, regime in enumerate(self.regimes):
+                own = "" if getattr(regime, name) is None else f"_regime_{s + 1}"
+                rows.append(
+                    [names.setdefault(each, len(names)) for each in numbered(name + "{}" + own, size)]
+                )
+        return list(names), {symbol: np.array(rows) for symbol, rows in numbers.items()}
 
     def outputs(self) -> tuple[Output, ...]:
-        states = [f"state_{i + 1}" for i in range(self._sizes()[0])]
-        regimes = [f"p_regime_{s + 1}" for s in range(len(self.regimes))]
-        live = (
-            Output("mean", "The mean of each state.", parts=tuple(states)),
-            Output("sd", "Its standard deviation.", parts=tuple(f"{name}_sd" for name in states)),
-            Output("regimes", "The probability of each regime.", parts=tuple(regimes)),
-            Output(
-                "forecast", "Each reading, one step ahead.", parts=numbered("forecast{}", self._sizes()[1])
-            ),
-            Output(
-                "surprise",
-                "How far the readings fell from the likeliest path's forecast.",
-                "normal deviations",
-            ),
-            RESIDUAL,
-        )
+        chances = tuple(f"p_regime_{s + 1}" for s in range(len(self.regimes)))
+        delayed = tuple(f"delayed_{name}" for name in chances)
         late = (
             Output("delayed_time", "The time of the observation `lookahead` before this one.", is_time=True),
-            Output(
-                "delayed_regimes",
-                "Its regime probabilities, in hindsight.",
-                parts=tuple(f"delayed_{p}" for p in regimes),
-            ),
+            Output("delayed_regimes", "Its regime probabilities, in hindsight.", parts=delayed),
         )
-        return live + (late if self.lookahead else ())
+        return (
+            *self._moments(),
+            Output("regimes", "The probability of each regime.", parts=chances),
+            Output("forecast", "Each reading, one step ahead.", parts=self._per_reading("forecast{}")),
+            Output("surprise", "How far the readings fell from the likeliest path.", "normal deviations"),
+            RESIDUAL,
+            *(late if self.lookahead else ()),
+            Output("forecast_sd", "The forecast's deviation.", parts=self._per_reading("forecast{}_sd")),
+            *self._learned(self._variances()[0]),
+        )
 
     def chart(self) -> list[Panel]:
         c, (n, m) = self._constants(), self._sizes()
         alike = (c["h"] == c["h"][0]).all() and not c["obs_offset"].any()
         observation = c["h"][0] if alike else None
         panels = state_panels(self.input_columns, n, numbered("forecast{}", m), 1, observation)
-        regimes = [name for name in self.output_columns if name.startswith("p_")]
-        return [*panels, Panel("Regime", probabilities=regimes)]
-
-    def alerts(self) -> dict[str, Rule]:
-        return {"outlier": OUTLIER}
+        return [*panels, Panel("Regime", probabilities=self.outputs()[2].parts)]
 
     def kernel(self) -> Kernel:
-        n, m = self._sizes()
-        return Kernel(
+        (n, m), k = self._sizes(), len(self.regimes)
+        live = Kernel(
             step_looking_ahead if self.lookahead else step,
             self._constants(),
-            {"draws": "i8", "oldest": "f8", "mixture": mixture_layout(n, m, self.paths, self.lookahead)},
-            workspace(n, m, self.paths, len(self.regimes), self.lookahead),
+            {
+                "draws": "i8",
+                "oldest": "f8",
+                "mixture": regimes.mixture_layout(n, m, self.paths, self.lookahead),
+            },
+            regimes.workspace(n, m, self.paths, k, self.lookahead),
         )
+        if self.learning == "none":
+            return live
+        probe = Kernel(
+            step_merging, {}, {"merged": regimes.mixture_layout(n, m, k)}, regimes.merging_workspace(n, m, k)
+        )
+        return with_learned_noise(live, probe, self._variances()[1], self.memory)
 
     def fitting(self, readings: Readings) -> Fitting:
         """The chain, the noise, and whatever a regime has of its own."""
@@ -177,31 +183,19 @@ class Switching(Model, Regime):
             elif value is not None:
                 scale = spread if name.endswith("_offset") else None
                 free[place] = Free(place, scale=scale, when="asked" if place == name else "always")
-        n, m = self._sizes()
-        return Fitting(list(free.values()), exact=False, diffuse=0 if self.initial_cov else math.ceil(n / m))
+        return self._fitting(list(free.values()), exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        c, (n, m) = self._constants(), self._sizes()
-        states, values, x, odds = (
-            np.zeros((steps, n)),
-            np.zeros((steps, m)),
-            c["mean0"],
-            np.exp(c["log_start"]),
+        c = self._constants()
+        moves, noise = (
+            np.array([rng.multivariate_normal(*each, steps) for each in zip(c[offset], c[cov], strict=True)])
+            for offset, cov in (("state_offset", "q"), ("obs_offset", "r"))
         )
-        moves = [
-            rng.multivariate_normal(offset, q, steps)
-            for offset, q in zip(c["state_offset"], c["q"], strict=True)
-        ]
-        noise = [
-            rng.multivariate_normal(offset, r, steps)
-            for offset, r in zip(c["obs_offset"], c["r"], strict=True)
-        ]
-        for t in range(steps):
-            s = rng.choice(len(odds), p=odds / odds.sum())
-            states[t] = x = c["f"][s] @ x + moves[s][t]
-            values[t], odds = c["h"][s] @ x + noise[s][t], c["chain"][s]
-        truth = {f"state_{i + 1}": column for i, column in enumerate(states.T)}
-        return Simulation(dict(zip(self.input_columns, values.T, strict=True)), truth)
+        states, values = [c["mean0"]], []
+        for t, s in enumerate(belief.simulate_chain(c["chain"], steps, rng)):
+            states.append(c["f"][s] @ states[-1] + moves[s, t])
+            values.append(c["h"][s] @ states[-1] + noise[s, t])
+        return self._simulation(np.array(states[1:]), np.array(values))
 
 
 @kernel
@@ -209,7 +203,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     """Regimes change in whole steps, so elapsed time is rounded to them, and to at least one."""
     mixture, first = state.mixture, tick.first or tick.dt > LONGEST_GAP
     if first:
-        start(mixture, c.mean0, c.cov0)
+        regimes.start(mixture, c.mean0, c.cov0)
     steps = 1 if first else at_least_one_step(tick)
     for passed in range(steps):
         cue, last = mixture_kalman.next_cue(mixture), passed == steps - 1
@@ -217,13 +211,23 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         for j in range(len(cue.y)):
             cue.y[j] = reading.value[j] if last else math.nan
         state.oldest = mixture.cues[0].time if mixture.waiting == len(mixture.cues) else math.nan
-        loglik = mixture_kalman.expand(mixture, work.tree, extend, (c, c, work))
+        loglik = mixture_kalman.expand(mixture, work.tree, regimes.extend, (c, c, work))
         if not math.isfinite(loglik):
             return BROKEN
         mixture_kalman.select(mixture, work.tree, c.method, tick.stream, state.draws)
         state.draws += 1
     _publish(c, work.tree, loglik, out)
-    return OK
+    return RESTARTED if first and not tick.first else OK
+
+
+@kernel
+def step_merging(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    """Kim's filter, for learning: unlike a selection of paths, its `loglik` is smooth in the noise."""
+    if first := tick.first or tick.dt > LONGEST_GAP:
+        regimes.start(state.merged, c.mean0, c.cov0)
+    copy_vector(reading.value, work.reading)
+    out.loglik = regimes.advance(c, c, state.merged, work, 0 if first else at_least_one_step(tick), first)
+    return OK if math.isfinite(out.loglik) else BROKEN
 
 
 @kernel
@@ -231,7 +235,7 @@ def step_looking_ahead(
     c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record
 ) -> int:
     status = step(c, state, work, reading, tick, out)
-    if status == OK and not math.isnan(state.oldest):
+    if status != BROKEN and not math.isnan(state.oldest):
         paths, weights = mixture_kalman.delayed(work.tree)
         mixture_kalman.regime_probabilities(paths, weights, out.delayed_regimes)
         out.delayed_time = state.oldest
@@ -245,19 +249,24 @@ def _publish(c: Record, tree: Record, loglik: float, out: Record) -> None:
     for i in range(len(c.axes)):
         out.mean[i], variance = mixture_kalman.moments(paths, weights, c.axes[i])
         out.sd[i] = math.sqrt(variance)
-    score(tree, loglik, out)
+    regimes.score(tree, loglik, out)
     for j in range(len(out.forecast)):
-        out.forecast[j] = _forecast(c, paths, weights, j)
+        out.forecast[j], out.forecast_sd[j] = _forecast(c, paths, weights, j)
 
 
 @kernel
-def _forecast(c: Record, paths: Array, weights: Array, j: int) -> float:
-    total = 0.0
-    for k in range(len(paths)):
-        for s in range(len(c.chain) if weights[k] > 0 else 0):
-            total += (
-                weights[k]
-                * c.chain[paths[k].regime, s]
-                * (dot(c.ahead_h[s, j], paths[k].mean) + c.ahead_offset[s, j])
-            )
-    return total
+def _forecast(c: Record, paths: Array, weights: Array, j: int) -> tuple[float, float]:
+    """The mean and deviation of reading j a step ahead, over each path and each next regime."""
+    centre, shift, square = math.nan, 0.0, 0.0  # sums are about the first mean, so that no digits cancel
+    for s in range(len(c.chain)):
+        row, noise = c.ahead_h[s, j], quadratic_form(c.h[s, j], c.q[s]) + c.r[s, j, j]
+        for k in range(len(paths)):
+            if weights[k] > 1e-15:
+                weight, mean = (
+                    weights[k] * c.chain[paths[k].regime, s],
+                    dot(row, paths[k].mean) + c.ahead_offset[s, j],
+                )
+                centre = mean if math.isnan(centre) else centre
+                shift += weight * (mean - centre)
+                square += weight * ((mean - centre) ** 2 + quadratic_form(row, paths[k].cov) + noise)
+    return centre + shift, math.sqrt(max(square - shift * shift, 0.0))

@@ -1,0 +1,153 @@
+"""A state-space model's noise variances, by recursive maximum likelihood (Ljung and Söderström 1983).
+
+    I ← (1 − 1/memory)·I + ss'        log variances ← log variances + (I + ridge)⁻¹·s
+
+The score s is the slope of the newest reading's log density. It comes by finite differences, from
+probes: a small filter for each variance, with that one raised by NUDGE, and one with none raised.
+The model's step runs untouched, on a copy of its constants. Correlations stay as given, and so do zeros.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from driftline.declare import BROKEN, Kernel, Tick
+from driftline.numerics.fingerprint import digest
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.layout import as_numbers, layout_of, record_holding
+from driftline.numerics.matrices import cholesky, cholesky_solve, copy_matrix, fill
+
+NUDGE = 1e-4
+FIRST_WINDOW, WINDOW_GROWTH = 10.0, 0.25  # early scores come from poor variances, and fade sooner
+FIRST_INFORMATION = 4.0
+FIRST_TIE = 1e4  # information on the given ratios within a covariance, so that its scale is found first
+FAINT = 1.0  # information below which a variance is slow to fall, since no score would bring it back
+RIDGE = 0.01  # small, since the score all but vanishes where one variance is far too low beside another
+LARGEST_SCORE = 10.0  # that of a reading 4.6 deviations out
+INFORMING_SCORE = 2.0  # a larger one adds no more to I, or variances that are too low would rise slowly
+LARGEST_MOVE = 0.3
+FURTHEST = 1e12  # from the given variance, as a ratio
+
+
+@inline_kernel
+def _nothing(c: Record, work: Record) -> None:
+    pass
+
+
+def with_learned_noise(
+    live: Kernel,
+    probe: Kernel,
+    numbers: Mapping[str, Array],
+    memory: float,
+    refresh: Callable[..., None] = _nothing,
+) -> Kernel:
+    """`live`, with learned covariances among its constants. `probe` takes those too, and sets `loglik`.
+
+    `numbers` has an entry for each covariance (…, n, n) to learn: the numbers (…, n) of the variances on
+    its diagonal. `refresh(constants, work)` then renews what derives from them. The output `noise` gets
+    the diagonals of the constants `q` and `r`; the first entry is `q`, or what `refresh` makes it from.
+    """
+    given, size = record_holding(live.constants), 1 + max(int(each.max()) for each in numbers.values())
+    places: Array = np.zeros(1, given.dtype)  # each constant's place in `as_numbers`
+    places.view("f8")[:] = np.arange(given.itemsize // 8)
+    starts, shown, entries = np.zeros(size), np.zeros(size, int), []
+    information = (FIRST_INFORMATION + FIRST_TIE) * np.eye(size)
+    for (name, which), published in zip(numbers.items(), "qr", strict=True):
+        starts[which] = np.einsum("...ii->...i", given[name][0]).clip(0)
+        shown[which] = np.einsum("...ii->...i", places[published][0])
+        tied = np.unique(which[starts[which] > 0])
+        information[np.ix_(tied, tied)] -= FIRST_TIE / max(len(tied), 1)
+        entry = np.broadcast_arrays(places[name][0].astype(int), which[..., None], which[..., None, :])
+        entries.append(np.reshape(entry, (3, -1)).T)
+    constants = {
+        "given": given,
+        "starts": starts,
+        "shown": shown,
+        "information": information,
+        "entries": np.vstack(entries),
+        "meaning": 1 + int(digest([each.tolist() for each in numbers.values()]), 16) // 4,
+        "memory": float(memory),
+    }
+    vector, matrix = ("f8", (size,)), ("f8", (size, size))
+    learner: dict[str, Any] = {"meaning": "i8", "count": "i8", "variances": vector, "information": matrix}
+    learner |= {"probes": (layout_of(probe.state), (size + 1,))}
+    work = {"constants": (given.dtype, (1,)), "live": layout_of(live.work), "probe": layout_of(probe.work)}
+    work |= {"roots": vector, "logliks": ("f8", (size + 1,)), "scores": vector, "lower": matrix}
+    step = _around(live.step, probe.step, refresh)
+    return Kernel(step, constants, {**live.state, "noise": layout_of(learner)}, work)
+
+
+@functools.cache
+def _around(
+    live: Callable[..., int], probe: Callable[..., int], refresh: Callable[..., None]
+) -> Callable[..., int]:
+    def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+        learner, constants = state.noise, work.constants[0]
+        first = learner.meaning != c.meaning  # also where stored state numbered its variances otherwise
+        if first:
+            _begin(c, learner)
+        for i in range(len(learner.probes)):
+            _install(c, learner.variances, i, work)
+            refresh(constants, work.probe)
+            own_tick = Tick(first, tick.step, tick.dt, tick.time, tick.stream)
+            if probe(constants, learner.probes[i], work.probe, reading, own_tick, out) == BROKEN:
+                return BROKEN
+            work.logliks[i] = out.loglik
+            fill(as_numbers(out), math.nan)
+        status = live(constants, state, work.live, reading, tick, out)
+        for i in range(len(c.shown)):
+            out.noise[i] = as_numbers(constants)[c.shown[i]]
+        if math.isfinite(out.loglik):
+            _climb(c, learner, work)
+        return status
+
+    return kernel(step)
+
+
+@kernel
+def _begin(c: Record, learner: Record) -> None:
+    fill(as_numbers(learner), 0.0)
+    learner.meaning = c.meaning
+    copy_matrix(c.information, learner.information)
+
+
+@kernel
+def _install(c: Record, variances: Array, nudged: int, work: Record) -> None:
+    """work.constants ← the given ones, with each covariance rescaled to the variances (size,)."""
+    for i in range(len(variances)):
+        variances[i] = min(max(variances[i] or c.starts[i], c.starts[i] / FURTHEST), c.starts[i] * FURTHEST)
+        ratio = variances[i] / c.starts[i] if c.starts[i] else 1.0
+        work.roots[i] = math.sqrt(ratio * (1 + NUDGE * (i == nudged)))
+    work.constants[0] = c.given[0]
+    numbers = as_numbers(work.constants[0])
+    for entry in c.entries:
+        numbers[entry[0]] *= work.roots[entry[1]] * work.roots[entry[2]]
+
+
+@kernel
+def _climb(c: Record, learner: Record, work: Record) -> None:
+    """One damped Gauss-Newton step, from work.logliks (size + 1,)."""
+    scores, information, largest = work.scores, learner.information, 0.0
+    for i in range(len(scores)):
+        scores[i] = (work.logliks[i] - work.logliks[-1]) / NUDGE
+        if not math.isfinite(scores[i]):
+            return
+        largest = max(largest, abs(scores[i]))
+    learner.count += 1
+    keep = 1 - 1 / min(FIRST_WINDOW + WINDOW_GROWTH * learner.count, c.memory)
+    share = min(INFORMING_SCORE / largest, 1.0)
+    for i in range(len(scores)):
+        for j in range(i + 1):
+            information[i, j] = keep * information[i, j] + (share * scores[i]) * (share * scores[j])
+    copy_matrix(information, work.lower)
+    for i in range(len(scores)):
+        work.lower[i, i] += RIDGE
+        scores[i] *= min(LARGEST_SCORE / largest, 1.0)
+    cholesky(work.lower)
+    cholesky_solve(work.lower, scores)
+    for i in range(len(scores)):
+        move = min(max(scores[i], -LARGEST_MOVE), LARGEST_MOVE)
+        learner.variances[i] *= math.exp(move if move > 0 else move * min(information[i, i] / FAINT, 1.0))
