@@ -10,6 +10,7 @@ from scipy.linalg import expm
 from driftline import ConfigError, Filter, fit
 from driftline.declare import OK, Tick
 from driftline.declare.model import LOGLIK, record_of
+from driftline.guards.wrapper import guarded_kernel
 from driftline.models.credit.default_intensity import SIMULATED_NAMES, DefaultIntensity, em
 from driftline.numerics.layout import layout_of, record_holding
 from support.examples import simulated_table
@@ -75,7 +76,7 @@ def test_classes_regimes_and_em_sums_match_fine_euler_steps(monkeypatch):
     model = DefaultIntensity(rates=rates, durations=[2, 1, 0.5], chain=chain, step="1y", memory=1e12)
     monkeypatch.setattr(em, "PRIOR_DEFAULTS", 1e12)  # holds the parameters still
     monkeypatch.setattr(em, "PRIOR_SPELLS", 1e12)
-    made, h = model.kernel(), 0.0005
+    made, h = guarded_kernel(model), 0.0005
     layouts = map(layout_of, (made.state, made.work))
     layouts = (*layouts, record_of(model.inputs()), record_of((LOGLIK, *model.outputs())))
     state, work, reading, out = (np.zeros(1, layout).view(np.recarray)[0] for layout in layouts)
@@ -149,7 +150,8 @@ def test_the_residual_of_a_count_is_standard_normal_and_rises_with_it(names):
     table, _ = simulated(5000, names)
     z = Filter("default_intensity", learning="none").run(table)["residual"]
     assert_standard_normal(z)
-    assert z[table["defaults"] == 0].mean() < 0 < z[table["defaults"] > 0].mean()
+    rises = np.diff(table["defaults"])
+    assert z[1:][rises > 0].mean() > 0 > z[1:][rises < 0].mean()
 
 
 def test_the_residual_of_a_timed_default_is_standard_normal():

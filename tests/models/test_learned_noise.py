@@ -111,11 +111,19 @@ def test_a_zero_stays_zero_and_a_silent_sensor_keeps_its_noise():
     assert ours["obs_cov_2"][-1] == pytest.approx(ours["obs_cov_2"][1000], rel=0.3)
 
 
-def test_a_wild_reading_is_forgotten():
+@pytest.mark.parametrize(("rows", "value"), [(slice(500, 501), 1e9), (slice(500, 1500), 0.0)])
+def test_a_wild_reading_and_a_stuck_feed_are_forgotten(rows, value):
     y = simulated("linear", 8000, TREND)
-    clean = variances(learner("linear", TREND).run(y))[-1]
-    y[500] = 1e9
-    np.testing.assert_allclose(variances(learner("linear", TREND).run(y))[-1], clean, rtol=0.25)
+    known = Filter("linear", **TREND).run(y)["loglik"]
+    y[rows] = value
+    assert np.mean((known - learner("linear", TREND).run(y)["loglik"])[4000:]) < 0.01
+
+
+@pytest.mark.parametrize("factor", [0.1, 10])
+def test_a_change_of_scale_is_followed_well_within_the_memory(factor):
+    y = simulated("linear", 32_000, PAIR) * np.repeat([1, factor], [30_000, 2000])[:, None]
+    errors = np.log(variances(learner("linear", PAIR).run(y))[-1] / factor**2 / [0.5, 2, 1, 3])
+    assert np.abs(errors).max() < 0.8  # 2,000 readings give each to 0.15 or better
 
 
 def test_fit_turns_learning_off_and_smooth_refuses_it():

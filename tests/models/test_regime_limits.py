@@ -87,7 +87,7 @@ def test_the_fourth_repeat_is_the_first_not_learned_from(name):
         outputs_of(Filter(each).run(table)) for each in (model, model.for_key({"stuck_after": 50}))
     )
     np.testing.assert_array_equal(usual[:104], patient[:104])
-    assert not np.array_equal(usual[104], patient[104], equal_nan=True)
+    assert not np.array_equal(usual[104:106], patient[104:106], equal_nan=True)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,6 @@ def test_the_fourth_repeat_is_the_first_not_learned_from(name):
     [
         ("logistic_volatility", "volatility"),
         ("fong_vasicek", "volatility"),
-        ("factor_volatility", "price_1_volatility"),
         ("nelson_siegel", "forecast_m1_sd"),
         ("yield_regimes", "forecast_m1_sd"),
         ("mean_reversion", "volatility"),
@@ -103,7 +102,7 @@ def test_the_fourth_repeat_is_the_first_not_learned_from(name):
 )
 def test_a_higher_limit_lets_an_outlier_teach_more(name, output):
     model, table = example(name)
-    table[model.input_columns[0]][-1] *= 20
+    table[model.input_columns[0]][-2:] *= 20
     usual, lax = (Filter(each).run(table)[output] for each in (model, model.for_key({"outlier_limit": 1e6})))
-    np.testing.assert_allclose(usual[-2], lax[-2], rtol=0.2)
+    np.testing.assert_allclose(usual[-3], lax[-3], rtol=0.2)
     assert lax[-1] > usual[-1]

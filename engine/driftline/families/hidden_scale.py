@@ -56,7 +56,8 @@ def observe(
     out.surprise = abs(deviate_between(beyond, 1 - beyond))
     out.residual = math.copysign(out.surprise, error)
     out.loglik = weigh(masses, deviations, size, posterior) - math.log(unit)
-    if outlier := is_outlier(c, size, expected):
+    outlier = is_outlier(c, size, expected)
+    if outlier:
         weigh(masses, deviations, c.outlier_limit * expected, posterior)
     return outlier
 

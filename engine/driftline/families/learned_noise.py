@@ -29,6 +29,8 @@ RIDGE = 0.01  # small, since the score all but vanishes where one variance is fa
 LARGEST_SCORE = 10.0  # that of a reading 4.6 deviations out
 INFORMING_SCORE = 2.0  # a larger one adds no more to I, or variances that are too low would rise slowly
 LARGEST_MOVE = 0.3
+RECENT, LOPSIDED = 50.0, 0.6  # readings; and their scores' mean over root mean square, six times its error
+LEFT_BEHIND = 1e-3  # of the largest, each over its given value: the least variance to begin again from
 FURTHEST = 1e12  # from the given variance, as a ratio
 
 
@@ -72,7 +74,8 @@ def with_learned_noise(
         "memory": float(memory),
     }
     vector, matrix = ("f8", (size,)), ("f8", (size, size))
-    learner: dict[str, Any] = {"meaning": "i8", "count": "i8", "variances": vector, "information": matrix}
+    learner: dict[str, Any] = {"meaning": "i8", "variances": vector, "information": matrix}
+    learner |= dict.fromkeys(("count", "recent_mean", "recent_square"), "f8")
     learner |= {"probes": (layout_of(probe.state), (size + 1,))}
     work = {"constants": (given.dtype, (1,)), "live": layout_of(live.work), "probe": layout_of(probe.work)}
     work |= {"roots": vector, "logliks": ("f8", (size + 1,)), "scores": vector, "lower": matrix}
@@ -88,7 +91,8 @@ def _around(
         learner, constants = state.noise, work.constants[0]
         first = learner.meaning != c.meaning  # also where stored state numbered its variances otherwise
         if first:
-            _begin(c, learner)
+            fill(as_numbers(learner), 0.0)
+            learner.meaning = c.meaning
         for i in range(len(learner.probes)):
             _install(c, learner.variances, i, work)
             refresh(constants, work.probe)
@@ -108,13 +112,6 @@ def _around(
 
 
 @kernel
-def _begin(c: Record, learner: Record) -> None:
-    fill(as_numbers(learner), 0.0)
-    learner.meaning = c.meaning
-    copy_matrix(c.information, learner.information)
-
-
-@kernel
 def _install(c: Record, variances: Array, nudged: int, work: Record) -> None:
     """work.constants ← the given ones, with each covariance rescaled to the variances (size,)."""
     for i in range(len(variances)):
@@ -128,14 +125,36 @@ def _install(c: Record, variances: Array, nudged: int, work: Record) -> None:
 
 
 @kernel
+def _scale_is_wrong(learner: Record, score: float) -> bool:
+    """A running t test of the score for the variances' common scale. If it fails, steps grow large again."""
+    learner.recent_mean += (score - learner.recent_mean) / RECENT
+    learner.recent_square += (score * score - learner.recent_square) / RECENT
+    return bool(learner.recent_mean**2 > LOPSIDED**2 * learner.recent_square)
+
+
+@kernel
+def _begin(c: Record, learner: Record, roots: Array) -> None:
+    """Forget the information, but keep the variances as a start. roots (size,) is √(each over the given)."""
+    learner.count = learner.recent_mean = learner.recent_square = largest = 0.0
+    copy_matrix(c.information, learner.information)
+    for i in range(len(roots)):
+        largest = max(largest, roots[i] if c.starts[i] else 0.0)
+    for i in range(len(roots)):
+        learner.variances[i] = max(learner.variances[i], LEFT_BEHIND * largest**2 * c.starts[i])
+
+
+@kernel
 def _climb(c: Record, learner: Record, work: Record) -> None:
     """One damped Gauss-Newton step, from work.logliks (size + 1,)."""
-    scores, information, largest = work.scores, learner.information, 0.0
+    scores, information = work.scores, learner.information
+    largest = total = 0.0
     for i in range(len(scores)):
         scores[i] = (work.logliks[i] - work.logliks[-1]) / NUDGE
-        if not math.isfinite(scores[i]):
-            return
-        largest = max(largest, abs(scores[i]))
+        largest, total = max(largest, abs(scores[i])), total + scores[i]
+    if not math.isfinite(total):
+        return
+    if _scale_is_wrong(learner, min(max(total, -LARGEST_SCORE), LARGEST_SCORE)) or not learner.count:
+        _begin(c, learner, work.roots)
     learner.count += 1
     keep = 1 - 1 / min(FIRST_WINDOW + WINDOW_GROWTH * learner.count, c.memory)
     share = min(INFORMING_SCORE / largest, 1.0)

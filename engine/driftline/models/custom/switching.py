@@ -223,7 +223,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
 @kernel
 def step_merging(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """Kim's filter, for learning: unlike a selection of paths, its `loglik` is smooth in the noise."""
-    if first := tick.first or tick.dt > LONGEST_GAP:
+    first = tick.first or tick.dt > LONGEST_GAP
+    if first:
         regimes.start(state.merged, c.mean0, c.cov0)
     copy_vector(reading.value, work.reading)
     out.loglik = regimes.advance(c, c, state.merged, work, 0 if first else at_least_one_step(tick), first)

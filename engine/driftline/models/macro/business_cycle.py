@@ -173,7 +173,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     restarted, scaled = False, state.moments.sd > 0
     if scaled or not learns:
         _set_noise(c, state.moments, work)
-        if first := not state.running or tick.dt > LONGEST_GAP:
+        first = not state.running or tick.dt > LONGEST_GAP
+        if first:
             regimes.start(state.mixture, work.mean, work.cov)
             restarted, state.running = state.running > 0, 1
         work.reading[0] = growth
