@@ -7,8 +7,10 @@ import pytest
 from scipy import linalg, stats
 
 from driftline import ConfigError, Filter
+from driftline.models import create_model
 from driftline.models.custom.linear import TREND
 from driftline.models.custom.switching import CALM_AND_STORM
+from support.examples import simulated_table
 
 CHAIN = np.array([[0.7, 0.3, 0.0], [0.1, 0.6, 0.3], [0.5, 0.0, 0.5]])
 SLOPE, OFFSET, Q, R = [0.9, 1.1, 0.2], [0.0, 1.0, -2.0], [0.1, 0.5, 2.0], [1.0, 0.3, 0.5]
@@ -119,3 +121,14 @@ def test_elapsed_time_equals_missing_steps():
 def test_bad_settings_are_refused_by_name(change, words):
     with pytest.raises(ConfigError, match=words):
         Filter("switching", **CALM_AND_STORM | change)
+
+
+def test_the_kept_paths_stay_distinct_on_a_long_stream():
+    """Once they are all alike, the score falls about 0.09 a step below that of sampling them."""
+    keys, steps = 8, 5000
+    table = simulated_table(create_model("switching", CALM_AND_STORM), keys, steps)
+    ours, sampled = (
+        Filter("switching", **CALM_AND_STORM, paths=8, method=method).run(table)["loglik"]
+        for method in ("fearnhead_clifford", "mixture_kalman")
+    )
+    assert (ours - sampled).reshape(steps, keys)[2000:].mean(axis=0).min() > -0.01

@@ -268,12 +268,15 @@ def _keep_distinct(mixture: Record, work: Record, greedy: bool, offset: float) -
     for child in work.order[:alive]:
         if scores[child] >= bar and mixture.count < size:
             _keep(mixture, work, child, 1.0)
-    for child in work.order[:alive]:
-        if scores[child] < bar:
-            offset -= scores[child] / bar
-            if offset < 0 and mixture.count < size:
-                offset += 1
-                _keep(mixture, work, child, scores[child] / bar)
+    # Regime by regime. Path by path, equal paths would all draw the same regime, and stay equal for good.
+    regimes = len(scores) // size
+    for regime in range(regimes):
+        for child in range(regime, work.children, regimes):
+            if 0 < scores[child] < bar:
+                offset -= scores[child] / bar
+                if offset < 0 and mixture.count < size:
+                    offset += 1
+                    _keep(mixture, work, child, scores[child] / bar)
 
 
 @kernel
