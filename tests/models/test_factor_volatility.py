@@ -5,7 +5,7 @@ from scipy import stats
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
 from support.dense import assert_moments, bell, forward_backward
-from support.results import assert_ratio_to_usual, assert_recovered, raised
+from support.results import assert_recovered, raised
 
 NAME, SERIES = "factor_volatility", ["price_1", "price_2", "price_3"]
 CORRELATION = np.array([[1, 0.6, -0.3], [0.6, 1, 0.1], [-0.3, 0.1, 1]])
@@ -83,10 +83,6 @@ def test_one_series_that_sticks_or_changes_scale_spares_the_others(factor):
 def test_copies_of_one_series_keep_a_density():
     ours = Filter(NAME).run(dict.fromkeys(SERIES, simulated(2000).readings["price_1"]))
     assert np.isfinite(ours["loglik"][10:]).all() and ours["correlation"][-1] > 0.99
-
-
-def test_the_ratio_is_over_the_geometric_mean_so_far():
-    assert_ratio_to_usual(Filter(NAME).run(simulated(300).readings))
 
 
 def test_a_storm_and_a_jump_raise_their_alerts():

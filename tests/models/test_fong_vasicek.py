@@ -5,7 +5,7 @@ from scipy import stats
 from driftline import ConfigError, Filter, fit, smooth
 from driftline.models import create_model
 from support.dense import assert_moments, days, forward_backward
-from support.results import assert_ratio_to_usual, assert_recovered, raised
+from support.results import assert_recovered, raised
 
 NAME = "fong_vasicek"
 KNOWN = {
@@ -66,11 +66,6 @@ def test_the_extended_filter_follows_its_equations():
         expected.append(v)
         v, p = 0.97 * v + 0.03, 0.97**2 * p + 0.5 * 0.03 * (0.97 * v + 0.015)
     np.testing.assert_allclose(ours["volatility"][1:] ** 2, expected, rtol=1e-4)
-
-
-@pytest.mark.parametrize("method", ["grid", "ekf"])
-def test_the_ratio_is_over_the_geometric_mean_so_far(method):
-    assert_ratio_to_usual(Filter(NAME, filter=method).run(simulated(300)[0]))
 
 
 def test_coarse_quotes_are_read_better_by_the_grid_and_with_their_tick():

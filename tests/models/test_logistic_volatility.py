@@ -9,7 +9,7 @@ from driftline.families import logistic
 from driftline.filters.discrete import fixed_grid
 from driftline.models.volatility.logistic_volatility import LogisticVolatility
 from support.dense import assert_moments, bell, days, forward_backward
-from support.results import assert_ratio_to_usual, assert_recovered, raised
+from support.results import assert_recovered, raised
 
 NAME = "logistic_volatility"
 LEE = {
@@ -115,10 +115,6 @@ def test_a_return_beyond_the_cap_and_a_stuck_feed_are_forgotten():
 def test_rho_is_learned(rho):
     ours = Filter(NAME).run({"log_return": simulated(4000, rho=rho)[0]})
     assert ours["rho"][-1] == pytest.approx(rho, abs=0.15)
-
-
-def test_the_ratio_is_over_the_geometric_mean_so_far():
-    assert_ratio_to_usual(Filter(NAME).run({"log_return": simulated(300)[0]}))
 
 
 def test_a_storm_raises_the_alert():

@@ -106,3 +106,14 @@ def test_a_higher_limit_lets_an_outlier_teach_more(name, output):
     usual, lax = (Filter(each).run(table)[output] for each in (model, model.for_key({"outlier_limit": 1e6})))
     np.testing.assert_allclose(usual[-3], lax[-3], rtol=0.2)
     assert lax[-1] > usual[-1]
+
+
+@pytest.mark.parametrize("name", ["logistic_volatility", "factor_volatility", "fong_vasicek"])
+def test_the_volatility_ratio_is_over_the_geometric_mean_so_far(name):
+    model, table = example(name)
+    result = Filter(model).run(table)
+    known = np.isfinite(result["volatility_ratio"])
+    logs = np.log(result["volatility"][known])
+    usual = logs.cumsum() / (1 + np.arange(len(logs)))
+    assert known.sum() > 150
+    np.testing.assert_allclose(result["volatility_ratio"][known], np.exp(logs - usual))

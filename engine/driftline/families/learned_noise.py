@@ -30,7 +30,7 @@ LARGEST_SCORE = 10.0  # that of a reading 4.6 deviations out
 INFORMING_SCORE = 2.0  # a larger one adds no more to I, or variances that are too low would rise slowly
 LARGEST_MOVE = 0.3
 RECENT, LOPSIDED = 50.0, 0.6  # readings; and their scores' mean over root mean square, six times its error
-LEFT_BEHIND = 1e-3  # of the largest, each over its given value: the least variance to begin again from
+LEFT_BEHIND = 0.03  # of the largest, each over its given value: the least variance to begin again from
 FURTHEST = 1e12  # from the given variance, as a ratio
 
 
