@@ -22,38 +22,58 @@ def simulated(steps, **parameters):
     return simulation.readings["rate"], simulation.truth["volatility"]
 
 
-# At √2 the folded normal is the exact law. Elsewhere it has only the right mean and variance.
-# The gap is widest near 1, where the variance is close to 0.
-@pytest.mark.parametrize(("dispersion", "tolerance"), [(1.414, 0.03), (1.2, 0.12), (1.0, 0.2), (0.5, 0.02)])
-def test_filter_and_smoother_match_a_dense_grid_with_the_exact_transition(dispersion, tolerance):
-    known, gaps = KNOWN | {"dispersion": dispersion, "step": "1d"}, np.resize([1, 1, 1, 3, 0.5], 60)
-    rates, sds = simulated(61, **known)[0], np.linspace(0, 0.7, 401)[1::2]
+def exact_move(sds, dispersion, span):
+    """From each volatility to each other: the variance is a scaled noncentral χ²."""
+    unit = 0.01 * dispersion**2 * (1 - 0.9**span) / 2
+    return sds * stats.ncx2.pdf(sds**2 / unit, 2 / dispersion**2, 0.9**span * sds[:, None] ** 2 / unit)
+
+
+def folded_move(sds, dispersion, span):
+    """The folded normal whose square has the same mean and variance."""
+    unit = 0.01 * dispersion**2 * (1 - 0.9**span) / 2
+    mean, variance = stats.ncx2.stats(2 / dispersion**2, 0.9**span * sds[:, None] ** 2 / unit, scale=unit)
+    square = np.sqrt(mean**2 - variance / 2)
+    return stats.foldnorm.pdf(sds, np.sqrt(square / (mean - square)), scale=np.sqrt(mean - square))
+
+
+def against_a_dense_grid(move, dispersion, steps):
+    """Our filter's and smoother's outputs; and the volatilities, log densities and masses of the grid."""
+    known, gaps = KNOWN | {"dispersion": dispersion, "step": "1d"}, np.resize([1, 1, 1, 3, 0.5], steps)
+    rates, sds = simulated(steps + 1, **known)[0], np.linspace(0, 0.7, 401)[1::2]
     known["tick_size"] = 0.03  # with none, the density has a pole at 0 that no grid resolves
-    speed = -np.log(0.9)
-    tau_squared = 2 * speed * 0.01 * dispersion**2
-
-    def move(span):
-        unit = tau_squared * (1 - 0.9**span) / (4 * speed)
-        return sds * stats.ncx2.pdf(sds**2 / unit, 2 / dispersion**2, 0.9**span * sds[:, None] ** 2 / unit)
-
-    moves = {span: move(span) for span in set(gaps)}
+    moves = {span: move(sds, dispersion, span) for span in set(gaps)}
     means, widths = 3 + np.exp(-0.05 * gaps) * (rates[:-1] - 3), np.sqrt((1 - np.exp(-0.1 * gaps)) / 0.1)
-    loglik, filtered, smoothed = forward_backward(
+    grid = forward_backward(
         sds * stats.gamma.pdf(sds**2, dispersion**-2, scale=0.01 * dispersion**2),
         stats.norm.pdf(rates[1:, None], means[:, None], np.hypot(widths[:, None] * sds, 0.03 / 6**0.5)),
         [moves[span] for span in gaps[1:]],
     )
     table = {"rate": rates, "time": days(np.cumsum([0, *gaps]))}
     ours, back = Filter(NAME, **known).run(table), smooth(NAME, table, **known)
-    assert np.abs(ours["loglik"][1:] - loglik).mean() < tolerance / 10
-    for result, masses in ((ours, filtered), (back, smoothed)):
-        columns = {name: result[name][1:] for name in ("volatility", "volatility_sd")}
-        assert_moments(columns, "volatility", masses, sds, tolerance)
-        assert np.abs(columns["volatility"] / (masses @ sds) - 1).mean() < 0.025
     np.testing.assert_allclose(ours["forecast"][1:-1][gaps[1:] == 1], means[1:][gaps[1:] == 1])
-    ahead = filtered @ (moves[1] / moves[1].sum(axis=1, keepdims=True))
-    variance = (1 - np.exp(-0.1)) / 0.1 * ahead @ sds**2 + 0.03**2 / 6
-    np.testing.assert_allclose(ours["forecast_sd"][1:], np.sqrt(variance), rtol=tolerance / 2)
+    names = ("volatility", "volatility_sd")
+    filtered = {name: ours[name][1:] for name in (*names, "loglik", "forecast_sd")}
+    return filtered, {name: back[name][1:] for name in names}, sds, *grid
+
+
+@pytest.mark.parametrize("dispersion", [1.414, 1.2, 1.0, 0.5])
+def test_filter_forecast_and_smoother_match_a_dense_grid(dispersion):
+    ours, back, sds, loglik, filtered, smoothed = against_a_dense_grid(folded_move, dispersion, 60)
+    assert np.abs(ours["loglik"] - loglik).mean() < 0.002
+    assert_moments(ours, "volatility", filtered, sds, 0.02)
+    assert_moments(back, "volatility", smoothed, sds, 0.02)
+    move = exact_move(sds, dispersion, 1)
+    variance = (1 - np.exp(-0.1)) / 0.1 * filtered @ (move @ sds**2 / move.sum(axis=1)) + 0.03**2 / 6
+    np.testing.assert_allclose(ours["forecast_sd"], np.sqrt(variance), rtol=0.01)
+
+
+@pytest.mark.parametrize("dispersion", [1.2, 1.0, 0.5])
+def test_the_folded_normal_is_near_the_exact_law(dispersion):
+    """At √2 it is that law. The gap is widest near 1. These means are over some 100 spells of volatility."""
+    ours, back, sds, loglik, filtered, smoothed = against_a_dense_grid(exact_move, dispersion, 1000)
+    assert np.abs(ours["loglik"] - loglik).mean() < 0.02
+    for result, masses in ((ours, filtered), (back, smoothed)):
+        assert np.abs(result["volatility"] / (masses @ sds) - 1).mean() < 0.025
 
 
 def test_the_extended_filter_follows_its_equations():

@@ -32,9 +32,8 @@ def test_filter_forecast_and_smoother_match_a_dense_grid():
     np.testing.assert_allclose(ours["forecast_sd"] ** 2, mean + square - mean**2, rtol=1e-3)
     np.testing.assert_allclose(ours["p_default"], 1 - (ahead * np.exp(-rates)).sum(axis=1), rtol=1e-4)
     below = (stats.poisson.cdf(counts[:, None], 1000 * rates) - likelihoods / 2)[1:]
-    np.testing.assert_allclose(
-        stats.norm.cdf(ours["residual"][1:]), (ahead[:-1] * below).sum(axis=1), atol=0.02
-    )
+    errors = np.abs(stats.norm.cdf(ours["residual"][1:]) - (ahead[:-1] * below).sum(axis=1))
+    assert np.nanmax(errors * np.maximum(counts[1:], 1)) < 0.05  # the approximation's worst, at any mean
 
 
 def test_rows_of_single_firms_tell_what_their_totals_do():
@@ -115,7 +114,7 @@ def test_a_wave_of_defaults_raises_both_alerts():
 
 
 def test_fit_recovers_simulated_parameters():
-    found = fit(NAME, simulated(150, **KNOWN).readings, params={"covariates": ["stress"], "persistence": 0.8})
+    found = fit(NAME, simulated(500, **KNOWN).readings, params={"covariates": ["stress"], "persistence": 0.8})
     assert_recovered(found, {"base_rate": 0.004, "spread": 0.7, "coefficients": 0.4})
 
 

@@ -68,20 +68,26 @@ def test_linear_reaches_the_maximum_likelihood_through_missing_readings_and_gaps
     assert np.nansum(oracle.llf_obs[rows][-5000:] - ours["loglik"][-5000:]) / 5000 < 0.005
 
 
-@pytest.mark.parametrize(("state", "obs"), WRONG)
-def test_switching_reaches_the_maximum_likelihood_of_a_markov_regression(state, obs):
-    """With no persistence, a regime's two variances show only as their sum."""
-    truth = CALM_AND_STORM | {
-        "transition": 0,
-        "obs_cov": 0.1,
-        "regimes": [{"state_cov": 1}, {"state_cov": 9}],
-    }
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_switching_reaches_the_maximum_likelihood_of_a_markov_regression(factor):
+    truth = CALM_AND_STORM | {"transition": 0, "state_cov": 0, "regimes": [{"obs_cov": 1}, {"obs_cov": 9}]}
     y = simulated("switching", 8000, truth)[:, 0]
     oracle = MarkovRegression(y, 2, trend="n", switching_variance=True)
     best = optimize.minimize(lambda logs: -oracle.loglike([0.98, 0.1, *np.exp(logs)]), [0, 2], tol=0.01).x
-    calm, storm, shared = variances(learner("switching", truth, state, obs).run(y))[-1]
-    errors = np.sqrt(2 / (8000 * np.array([5 / 6, 1 / 6])))  # were the regimes seen; about 1.3 times as much
-    assert (np.abs(np.log([calm + shared, storm + shared]) - best) < 7 * errors).all()
+    wrong = {"regimes": [{"obs_cov": factor}, {"obs_cov": 9 * factor}]}
+    ours = Filter("switching", **truth | wrong | LEARNING).run(y)
+    learned = [ours["obs_cov_regime_1"][-1], ours["obs_cov_regime_2"][-1]]
+    errors = np.sqrt(2 / (8000 * np.array([5 / 6, 1 / 6])))  # if the regimes were seen; 1.3 times that if not
+    assert (np.abs(np.log(learned) - best) < 7 * errors).all()
+
+
+@pytest.mark.parametrize(("state", "obs"), WRONG)
+def test_switching_recovers_both_kinds_of_noise(state, obs):
+    y = simulated("switching", 10_000, CALM_AND_STORM, missing=0.1)
+    learned = variances(learner("switching", CALM_AND_STORM, state, obs).run(y))[-1]
+    assert (
+        np.abs(np.log(learned / [0.1, 9, 1])) < 4 * np.array([0.13, 0.09, 0.04])
+    ).all()  # their deviations
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ def test_a_random_walk_is_left_alone_and_reversion_pays():
     ],
 )
 def test_fit_recovers_simulated_parameters(truth, start):
-    found = fit("mean_reversion", prices(1000, **truth), params=start)
+    found = fit("mean_reversion", prices(4000, **truth), params=start)
     assert found.converged
     for (name, estimate), value in zip(found.estimates.items(), np.hstack(list(truth.values())), strict=True):
         assert abs(estimate - value) < 3 * found.standard_errors[name] < 1.5 * value, name

@@ -117,7 +117,8 @@ def test_defaults_suit_daily_and_monthly_moves_in_a_few_columns_after_a_stuck_fe
 
 
 def test_fractions_give_the_same_estimates_and_alerts():
-    yields = simulated(300, volatility=[[0.1, 0.4, 0.2], [0.2, 0.8, 0.4]])
+    yields = simulated(300, volatility=[[0.02, 0.03, 0.04], [0.04, 0.06, 0.08]])
+    yields += np.outer(8 * np.sin(np.arange(300) / 40), design(0.0609)[:, 1])  # it inverts, and recovers
     percent, fraction = (Filter("nelson_siegel").run(each) for each in (yields, yields / 100))
     for name in ("level", "level_sd", "forecast_m120_sd"):
         np.testing.assert_allclose(100 * fraction[name], percent[name], rtol=1e-6)
@@ -145,9 +146,9 @@ def test_fit_recovers_the_decay_and_the_noise():
     curves = dict(zip(NAMES[::3], simulated(200, **SIMULATED).T[::3], strict=True))
     found = fit("nelson_siegel", curves, params=held)
     assert found.converged
-    assert [found.estimates["decay"], found.estimates["noise_sd"]] == pytest.approx([0.039, 0.1], rel=0.05)
-    volatility = [[found.estimates[f"volatility.{s}.{i}"] for i in range(3)] for s in range(2)]
-    np.testing.assert_allclose(volatility, SIMULATED["volatility"], rtol=0.3)
+    truth = {f"volatility.{s}.{i}": sd for (s, i), sd in np.ndenumerate(SIMULATED["volatility"])}
+    for name, value in (truth | {"decay": 0.039, "noise_sd": 0.1}).items():
+        assert abs(found.estimates[name] - value) < 4 * found.standard_errors[name] < value, name
 
 
 def test_basis_points_are_refused():
