@@ -18,7 +18,7 @@ from driftline.declare import BROKEN, Kernel, Tick
 from driftline.numerics.fingerprint import digest
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import as_numbers, layout_of, record_holding
-from driftline.numerics.matrices import cholesky, cholesky_solve, copy_matrix, fill
+from driftline.numerics.matrices import cholesky, cholesky_solve, copy_matrix, dot, fill
 
 NUDGE = 1e-4
 FIRST_WINDOW, WINDOW_GROWTH = 10.0, 0.25  # early scores come from poor variances, and fade sooner
@@ -78,7 +78,13 @@ def with_learned_noise(
     learner |= dict.fromkeys(("count", "recent_mean", "recent_square"), "f8")
     learner |= {"probes": (layout_of(probe.state), (size + 1,))}
     work = {"constants": (given.dtype, (1,)), "live": layout_of(live.work), "probe": layout_of(probe.work)}
-    work |= {"roots": vector, "logliks": ("f8", (size + 1,)), "scores": vector, "lower": matrix}
+    work |= {
+        "roots": vector,
+        "logliks": ("f8", (size + 1,)),
+        "scores": vector,
+        "moves": vector,
+        "lower": matrix,
+    }
     step = _around(live.step, probe.step, refresh)
     return Kernel(step, constants, {**live.state, "noise": layout_of(learner)}, work)
 
@@ -161,12 +167,16 @@ def _climb(c: Record, learner: Record, work: Record) -> None:
     for i in range(len(scores)):
         for j in range(i + 1):
             information[i, j] = keep * information[i, j] + (share * scores[i]) * (share * scores[j])
-    copy_matrix(information, work.lower)
     for i in range(len(scores)):
-        work.lower[i, i] += RIDGE
         scores[i] *= min(LARGEST_SCORE / largest, 1.0)
-    cholesky(work.lower)
-    cholesky_solve(work.lower, scores)
+    fill(work.moves, 0.0)
+    for _ in range(2):  # the first pass shows which faint variances would fall, and the second holds them
+        copy_matrix(information, work.lower)
+        for i in range(len(scores)):
+            work.lower[i, i] += FAINT if work.moves[i] < 0 and information[i, i] < FAINT else RIDGE
+            work.moves[i] = scores[i]
+        cholesky(work.lower)
+        cholesky_solve(work.lower, work.moves)
+    share = min(LARGEST_MOVE / math.sqrt(dot(work.moves, work.moves)), 1.0)
     for i in range(len(scores)):
-        move = min(max(scores[i], -LARGEST_MOVE), LARGEST_MOVE)
-        learner.variances[i] *= math.exp(move if move > 0 else move * min(information[i, i] / FAINT, 1.0))
+        learner.variances[i] *= math.exp(share * work.moves[i])
