@@ -32,7 +32,7 @@ def simulate_chain(chain: Array, steps: int, rng: np.random.Generator) -> Array:
     return np.array(path[1:], int)
 
 
-@kernel
+@inline_kernel
 def predict(probabilities: Array, chain: Array, steps: int, spare: Array) -> None:
     """Chapman-Kolmogorov: p ← P'p, `steps` times. P[i, j] = Pr(next j | now i); spare (k,) is scratch."""
     for _ in range(steps):
@@ -119,14 +119,17 @@ def add_normal(
     up, down = math.exp((offset - 0.5) / variance), math.exp((-offset - 0.5) / variance)
     decay = up * down if mirrors else math.exp(-1 / variance)  # far off the grid, `up` or `down` overflows
     masses[nearest] += above
-    for distance in range(1, size):
+    for distance in range(1, size if mirrors else max(nearest + 1, size - nearest)):
         above, below, up, down = above * up, below * down, up * decay, down * decay
         if not above + below >= least:
             break
-        if mirrors or nearest + distance < size:
-            masses[np.uint64(mirrored(nearest + distance, size))] += above
-        if mirrors or nearest >= distance:
-            masses[np.uint64(mirrored(nearest - distance, size))] += below
+        high, low = nearest + distance, nearest - distance
+        if mirrors:
+            high, low = mirrored(high, size), mirrored(low, size)
+        if mirrors or high < size:
+            masses[np.uint64(high)] += above
+        if mirrors or low >= 0:
+            masses[np.uint64(low)] += below
 
 
 @inline_kernel

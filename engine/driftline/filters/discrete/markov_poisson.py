@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from driftline.filters.discrete import belief
-from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 
 SERIES_TERMS = 10
 SERIES_RADIUS = 0.25
@@ -48,7 +48,7 @@ def mass(p: Array, work: Record) -> float:
     return total
 
 
-@kernel
+@inline_kernel
 def carry(vector: Array, factor: float, work: Record) -> None:
     """After `silence`: vector (k,) ← factor·vector·work.flow."""
     belief.predict(vector, work.flow, 1, work.spare)
