@@ -1,7 +1,7 @@
 """Models that are a Kalman filter with matrices of their own.
 
 A `Preset` gives a `System` and named read-outs of its state, and gets its kernel, simulator and
-smoother. A model with more to do in a step joins `start`, `predict`, `absorb` and `publish` itself.
+smoother. A model with more to do in a step joins `begin`, `predict`, `absorb` and `publish` itself.
 
 Steps are whole, and the readings' noises independent. A state with no stationary law, such as a
 trend, is `pinned` by the first value of one reading, which is then not scored.
@@ -10,50 +10,43 @@ trend, is `pinned` by the first value of one reading, which is then not scored.
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from driftline.declare import clock
-from driftline.declare.model import RESIDUAL, Kernel, Model, Output, Simulation
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
+from driftline.declare.model import RESIDUAL, SURPRISE, Kernel, Model, Simulation
 from driftline.declare.smoothing import Smoother, Trace, gaussian_smoother, with_sds
-from driftline.declare.stepping import BROKEN, OK, Tick
+from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.system import Readout, System
+from driftline.guards import monitor
+from driftline.guards.checks import extend, is_outlier, must_restart
 from driftline.learning import scale
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import copy_matrix, dot, fill, quadratic_form
 
-# A reading this surprising is set aside. With a learned scale only a lone one is, as real series
-# jump so far. With a given scale the likelihood is to be exact for all but garbage.
-GATE_IF_LEARNED, GATE_IF_GIVEN = 6.0, 25.0
-PATIENCE = 5  # so many in a row, and it is the filter that is wrong
+# With a learned scale only a lone outlier is set aside, since real series jump so far.
+# With a given scale all are, and the limit is wide so that the likelihood is exact for all but garbage.
+LIMIT_IF_LEARNED, LIMIT_IF_GIVEN = 6.0, 25.0
 SCALE_MEMORY = 500.0  # readings
 
-SCORES = (
-    Output("surprise", "How far a reading fell from its forecast, at most.", "normal deviations"),
-    RESIDUAL,
-)
-
-
-def with_sd(name: str, description: str, unit: str = "") -> tuple[Output, Output]:
-    return Output(name, description, unit), Output(f"{name}_sd", "Its standard deviation.", unit)
+SCORES = (replace(SURPRISE, description="How far a reading fell from its forecast, at most."), RESIDUAL)
 
 
 def kernel_of(
-    system: System,
-    readouts: Mapping[str, Readout],
-    columns: Sequence[str],
-    pinned: Mapping[int, int],
-    scale_known: bool = True,
+    model: Model, system: System, readouts: Mapping[str, Readout], pinned: Mapping[int, int]
 ) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """Constants, state and work. Read-outs fill the output `columns` NAME and, if there is one, NAME_sd.
+    """Constants, state and work. Read-outs fill the model's outputs NAME and, if there is one, NAME_sd.
 
-    `pinned` maps a reading to the state that it pins. Unless `scale_known`, all covariances are
-    multiples of one that is learned, which needs a system with a single reading.
+    `pinned` maps a reading to the state that it pins.
     """
-    m, n = system.h.shape
+    scale_known = not isinstance(model, UnknownScale) or model.shock_sd_given
+    (m, n), columns = system.h.shape, model.output_columns
     places = [[columns.index(c) if c in columns else -1 for c in with_sds([name])] for name in readouts]
     rows, offsets, noises = (np.array(each, float) for each in zip(*readouts.values(), strict=True))
     constants = {
@@ -66,10 +59,28 @@ def kernel_of(
         "cov0": system.settled(list(pinned.values())),
         "pins": [pinned.get(j, -1) for j in range(m)],
         "scale_known": scale_known,
+        "outlier_limit": model.outlier_limit or (LIMIT_IF_GIVEN if scale_known else LIMIT_IF_LEARNED),
     } | {"rows": rows, "offsets": offsets, "noises": noises, "places": places}
     state = {"clock": clock.CLOCK, "mean": ("f8", (n,)), "cov": ("f8", (n, n)), "seen": ("i8", (m,))}
-    state |= {"wild": ("i8", (m,)), "scale": scale.SCALE, "feed": scale.FEED}
+    state |= {"wild": ("i8", (m,)), "scale": scale.SCALE, "feed": monitor.MONITOR}
     return constants, state, {"kalman": kalman.workspace(n)}
+
+
+class UnknownScale(Model):
+    """A model of one series whose scale is learned, unless its setting `shock_sd` gives it."""
+
+    state_settings: ClassVar[tuple[str, ...]] = ("step", "shock_sd_given")
+
+    stuck_after: int | None = stuck_setting(10)
+    outlier_limit: Annotated[float | None, outlier_setting(None)] = Field(
+        None, description="A reading further from its forecast is set aside. Unset: 6, or 25 with `shock_sd`."
+    )
+    restart_after: int | None = restart_setting(5)
+
+    @property
+    def shock_sd_given(self) -> bool:
+        """If not, the state's covariance is in units of the learned variance."""
+        return dict(self)["shock_sd"] is not None
 
 
 class Preset(Model):
@@ -77,6 +88,9 @@ class Preset(Model):
 
     pinned: ClassVar[Mapping[int, int]] = {}  # by reading: the state that its first value pins
     logged: ClassVar[Mapping[int, float]] = {}  # by reading: the system sees this times its logarithm
+
+    outlier_limit: float | None = outlier_setting(LIMIT_IF_GIVEN)
+    restart_after: int | None = restart_setting(5)
 
     @abstractmethod
     def system(self) -> System: ...
@@ -91,7 +105,7 @@ class Preset(Model):
 
     def kernel(self) -> Kernel:
         readouts = self.estimates() | self.forecasts()
-        constants, state, work = kernel_of(self.system(), readouts, self.output_columns, self.pinned)
+        constants, state, work = kernel_of(self, self.system(), readouts, self.pinned)
         logs = [float(self.logged.get(j, 0)) for j in range(len(self.input_columns))]
         return Kernel(step, constants | {"logs": logs}, state, work)
 
@@ -132,22 +146,24 @@ class Preset(Model):
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    steps, values = clock.whole_steps(state.clock, tick), as_numbers(reading)
-    if steps == clock.START:
-        start(c, state)
-    for _ in range(steps):
+    values = as_numbers(reading)
+    for _ in range(begin(c, state, tick)):
         predict(c.f, c.q, c.drift, state, work)
     for j in range(len(values)):
         absorb(c, state, work, j, c.logs[j] * math.log(values[j]) if c.logs[j] else values[j], out)
-    return publish(c, state, out)
+    return publish(c, state, tick, out)
 
 
 @kernel
-def start(c: Record, state: Record) -> None:
-    fill(state.mean, 0.0)
-    copy_matrix(c.cov0, state.cov)
-    for j in range(len(state.seen)):
-        state.seen[j] = state.wild[j] = 0
+def begin(c: Record, state: Record, tick: Tick) -> int:
+    """The steps to predict through; or `clock.START`, with the filter set to its prior."""
+    steps = clock.whole_steps(state.clock, tick)
+    if steps == clock.START:
+        fill(state.mean, 0.0)
+        copy_matrix(c.cov0, state.cov)
+        for j in range(len(state.seen)):
+            state.seen[j] = state.wild[j] = 0
+    return steps
 
 
 @kernel
@@ -166,23 +182,22 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
     h, y = c.h[j], y - c.offset[j]
     if math.isnan(y):
         return math.nan, math.nan
-    teaches = not c.scale_known and scale.watch(state.feed, y)
+    teaches = j == 0 and monitor.watch(c, state.feed, y) and not c.scale_known
     if c.pins[j] >= 0 and not state.seen[j]:
-        kalman.pin(state.mean, state.cov, h, c.r[j], y, c.pins[j], work.kalman.vector)
+        kalman.diffuse_update(state.mean, state.cov, h, c.r[j], y, c.pins[j], work.kalman.vector)
         state.seen[j] = 1
         return math.nan, math.nan
     error, variance = y - dot(h, state.mean), quadratic_form(h, state.cov) + c.r[j]
     # An exact reading leaves nothing for another in the same step to add.
     if not (_is_known(c, state, h) and variance > 1e-9 * quadratic_form(h, c.q)):
         return math.nan, math.nan
-    square, dof = _scale(c, state)
+    square, dof = scale_of(c, state)
     if square > 0:
         loglik, residual = scale.score(error, variance * square, dof)
         if math.isnan(out.loglik):
             out.loglik, out.surprise, out.residual = 0.0, 0.0, residual
         out.loglik, out.surprise = out.loglik + loglik, max(out.surprise, abs(residual))
-        wild = abs(residual) > (GATE_IF_GIVEN if c.scale_known else GATE_IF_LEARNED)
-        state.wild[j] = state.wild[j] + 1 if wild else 0
+        state.wild[j] = extend(state.wild[j], is_outlier(c, residual))
     if teaches:
         scale.learn(state.scale, error * error / variance, square, 1.0, SCALE_MEMORY)
     if state.seen[j] and (state.wild[j] > 0 if c.scale_known else state.wild[j] == 1):
@@ -192,10 +207,10 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
 
 
 @kernel
-def publish(c: Record, state: Record, out: Record) -> int:
-    """Write the read-outs, or say that the key must start again."""
+def publish(c: Record, state: Record, tick: Tick, out: Record) -> int:
+    """Write the read-outs, and give the step's status."""
     for j in range(len(state.wild)):
-        if state.wild[j] >= PATIENCE or scale.began_wildly(state.feed):
+        if must_restart(c, state.wild[j]) or (monitor.began_wildly(state.feed) and not c.scale_known):
             return BROKEN
     for i in range(len(state.mean)):
         if not math.isfinite(state.mean[i] + state.cov[i, i]):
@@ -208,18 +223,18 @@ def publish(c: Record, state: Record, out: Record) -> int:
             if c.places[k, 1] >= 0:
                 variance = max(quadratic_form(row, state.cov), 0.0) + c.noises[k]
                 numbers[c.places[k, 1]] = math.sqrt(square * variance)
-    return OK
+    return RESTARTED if tick.dt > clock.LONGEST_GAP and not tick.first else OK
 
 
 @kernel
 def noise_variance(c: Record, state: Record) -> float:
     """What all covariances are to be multiplied by; NaN until that is known."""
-    square, dof = _scale(c, state)
-    return scale.widened(square, dof)
+    return scale.widened(*scale_of(c, state))
 
 
 @kernel
-def _scale(c: Record, state: Record) -> tuple[float, float]:
+def scale_of(c: Record, state: Record) -> tuple[float, float]:
+    """s², and its degrees of freedom."""
     return (1.0, math.inf) if c.scale_known else (scale.variance(state.scale), state.scale.dof)
 
 

@@ -1,5 +1,5 @@
 """Meeting a bad feed: stuck sensors, outliers and changes of scale.
 
 Every model has the settings of `declare.limits`. One that declares such a setting again, with its
-own default, applies it inside its step through `checks`. `wrapper` applies the others from outside.
+own default, applies it inside its step through `checks` and `monitor`. `wrapper` applies the others.
 """

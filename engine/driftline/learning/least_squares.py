@@ -1,7 +1,8 @@
-"""Recursive Bayesian regression of several targets on one set of features."""
+"""Recursive least squares: Bayesian regression of several targets on one set of features."""
 
+from driftline.filters.gaussian import kalman
 from driftline.numerics.jit import Array, kernel
-from driftline.numerics.matrices import dot
+from driftline.numerics.matrices import dot, fill
 
 
 @kernel
@@ -12,16 +13,20 @@ def regress(weights: Array, cov: Array, features: Array, targets: Array, spread:
 
     cov (n, n) is in units of each target's noise variance, and so serves them all.
     """
-    for i in range(len(features)):
-        spread[i] = dot(cov[i], features)
-    precision = 1 / (1 + dot(features, spread))
+    precision = 1 / (1 + kalman.project(cov, features, spread))
     for target in range(len(targets)):
-        error = (targets[target] - dot(weights[target], features)) * precision
+        move = (targets[target] - dot(weights[target], features)) * precision
         for i in range(len(features)):
-            weights[target, i] += error * spread[i]
-    for i in range(len(features)):
-        for j in range(len(features)):
-            cov[i, j] -= spread[i] * spread[j] * precision
+            weights[target, i] += move * spread[i]
+    kalman.shrink(cov, spread, precision)
+
+
+@kernel
+def reset(cov: Array, variance: float) -> None:
+    """Make the weights independent, each with this variance."""
+    for i in range(len(cov)):
+        fill(cov[i], 0.0)
+        cov[i, i] = variance
 
 
 @kernel

@@ -6,7 +6,7 @@ memory. Repeats are ignored. If they stop suiting the readings, they start again
 
 import math
 
-from driftline.numerics.jit import Record, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
 
 FIRST = 6  # readings to start from; the highest and the lowest are left out
@@ -21,6 +21,15 @@ MOMENTS = layout_of(
 )
 
 
+@inline_kernel
+def insert_sorted(values: Array, count: int, value: float) -> None:
+    """Add a value to the first `count`, which are in rising order."""
+    while count > 0 and values[count - 1] > value:
+        values[count] = values[count - 1]
+        count -= 1
+    values[count] = value
+
+
 @kernel
 def absorb(moments: Record, value: float, memory: float) -> None:
     """m ← m + g·e and s² ← (1 − g)·(s² + g·e²), for e = value − m and g = 1/min(count, memory)."""
@@ -30,11 +39,7 @@ def absorb(moments: Record, value: float, memory: float) -> None:
     moments.last = value
     moments.count += 1
     if moments.count <= FIRST:
-        place = moments.count - 1
-        while place > 0 and first[place - 1] > value:
-            first[place] = first[place - 1]
-            place -= 1
-        first[place] = value
+        insert_sorted(first, moments.count - 1, value)
         if moments.count == FIRST:
             moments.mean = (first[1] + first[2] + first[3] + first[4]) / 4
             moments.sd = (first[4] - first[1]) / INNER_RANGE

@@ -8,10 +8,10 @@ one more for each parameter, with that parameter raised by NUDGE. Parameters sho
 
 import numpy as np
 
-from driftline.learning.least_squares import regress
+from driftline.learning.least_squares import regress, reset
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
-from driftline.numerics.matrices import dot, fill
+from driftline.numerics.matrices import dot
 
 NUDGE = 1e-4
 LARGEST_SCORE = 8.0
@@ -31,9 +31,7 @@ def workspace(size: int) -> np.dtype:
 @kernel
 def begin(ascent: Record) -> None:
     ascent.count = 0
-    for i in range(len(ascent.cov)):
-        fill(ascent.cov[i], 0.0)
-        ascent.cov[i, i] = WIDEST
+    reset(ascent.cov, WIDEST)
 
 
 @kernel

@@ -12,14 +12,8 @@ from driftline.numerics.distributions import normal_logpdf, student_as_normal, s
 from driftline.numerics.jit import Record, kernel
 
 LARGEST_SQUARE = 16.0  # in variances
-STUCK_AFTER = 10  # identical readings
-FIRST_CHANGES, LATER_CHANGES, WILD_RATIO = 5, 8, 15.0
 
 SCALE = np.dtype([("squares", "f8"), ("dof", "f8")])
-FEED = np.dtype(
-    [(name, "i8") for name in ("count", "repeats", "changes")]
-    + [(name, "f8") for name in ("last", "first", "later")]  # a reading, and two largest changes
-)
 
 
 @kernel
@@ -46,7 +40,7 @@ def score(error: float, square: float, dof: float) -> tuple[float, float]:
 
 @kernel
 def learn(scale: Record, square: float, usual: float, weight: float, memory: float) -> None:
-    """Count a squared error whose mean is s². `usual` is what was expected of it, or NaN."""
+    """Exponentially weighted mean of squared errors, each winsorised at 16 times `usual` unless NaN."""
     if square > LARGEST_SQUARE * usual:
         square = LARGEST_SQUARE * usual
     if square > 0 or scale.dof > 0:
@@ -59,23 +53,3 @@ def fade(scale: Record, dof: float) -> None:
     """Keep s², but as the evidence of at most `dof` errors."""
     if scale.dof > dof:
         scale.squares, scale.dof = scale.squares * dof / scale.dof, dof
-
-
-@kernel
-def watch(feed: Record, y: float) -> bool:
-    """Note a reading. Says whether to learn from it: a stuck feed would teach that there is no noise."""
-    change = abs(y - feed.last) if feed.count else 0.0
-    feed.count, feed.last = feed.count + 1, y
-    feed.repeats = 0 if change else feed.repeats + 1
-    feed.changes += change > 0
-    if feed.changes <= FIRST_CHANGES:
-        feed.first = max(feed.first, change)
-    else:
-        feed.later = max(feed.later, change)
-    return bool(feed.changes and feed.repeats < STUCK_AFTER)
-
-
-@kernel
-def began_wildly(feed: Record) -> bool:
-    """Nothing can judge the first readings as they come, so the next few do. If so, start again."""
-    return bool(feed.changes == FIRST_CHANGES + LATER_CHANGES and feed.first > WILD_RATIO * feed.later)

@@ -11,13 +11,14 @@ import math
 
 import numpy as np
 
+from driftline.filters.discrete import belief
+from driftline.filters.gaussian import kalman
 from driftline.numerics.distributions import LOG_2PI, student_log_constant
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 
 # q/r: fine where data can tell neighbours apart, coarse beyond.
 RATIOS = 10 ** np.concatenate([np.arange(-6, -3, 0.5), np.arange(-3, 1, 0.125), np.arange(1, 3.5, 0.5)])
 MEMORY = 1000  # observations
-KNOWN_SCALE_DOF = 1e6
 
 
 def bank(size: int) -> np.dtype:
@@ -39,25 +40,13 @@ def scale(bank: Record, k: int, scale_known: bool) -> float:
     return 1.0 if scale_known else float(bank.squares[k] / bank.dof)
 
 
-@inline_kernel
-def degrees_of_freedom(bank: Record, scale_known: bool) -> float:
-    return KNOWN_SCALE_DOF if scale_known else float(bank.dof)
-
-
 @kernel
 def posterior(bank: Record, scale_known: bool, weights: Array) -> None:
     """weights (size,) ← the probability of each filter, from a flat prior."""
-    top = -math.inf
     for k in range(len(weights)):
         misfit = bank.squares[k] if scale_known else bank.dof * math.log(bank.squares[k])
         weights[k] = -0.5 * (bank.log_variances[k] + misfit)
-        top = max(top, weights[k])
-    total = 0.0
-    for k in range(len(weights)):
-        weights[k] = math.exp(weights[k] - top)
-        total += weights[k]
-    for k in range(len(weights)):
-        weights[k] /= total
+    belief.normalise_logs(weights, weights)
 
 
 @kernel
@@ -78,10 +67,9 @@ def absorb(bank: Record, r: Array, y: float, learn: bool) -> None:
     """Update every filter on y and, if `learn`, the evidence for each."""
     fade = 1 - 1 / MEMORY
     for k in range(len(r)):
-        error, variance = y - bank.mean[k], bank.variance[k] + r[k]
-        gain = bank.variance[k] / variance
+        error = y - bank.mean[k]
+        gain, bank.variance[k], variance = kalman.univariate_gain(bank.variance[k], r[k])
         bank.mean[k] += gain * error
-        bank.variance[k] = gain * r[k]
         if learn:
             bank.squares[k] = fade * bank.squares[k] + max(error * error / variance, 1e-280)
             bank.log_variances[k] = fade * bank.log_variances[k] + math.log(variance)

@@ -2,6 +2,7 @@
 
 import math
 
+from driftline.filters.gaussian import kalman
 from driftline.numerics.distributions import log_two_tails, normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import dot
@@ -18,16 +19,10 @@ def update_censored(
 
         m ← m + side·λ·Ph'·√(scale/s)        P ← P − λ(λ − z)·Ph'hP/s
     """
-    spread = work.vector
-    for i in range(len(mean)):
-        spread[i] = dot(cov[i], h)
-    variance = dot(h, spread) + r
+    variance = kalman.project(cov, h, work.vector) + r
     z = side * (limit - dot(h, mean)) / math.sqrt(variance * scale)
     log_tail = log_two_tails(z) - math.log(2) if z > 0 else math.log(normal_cdf(-z))
     hazard = math.exp(normal_logpdf(z, 1.0) - log_tail) if z < 25 else z + 1 / z - 2 / z**3
     shrink = min(max(hazard * (hazard - z), 0.0), 1.0)
-    for i in range(len(mean)):
-        mean[i] += side * hazard * spread[i] * math.sqrt(scale / variance)
-        for j in range(len(mean)):
-            cov[i, j] -= shrink * spread[i] * spread[j] / variance
+    kalman.correct(mean, cov, work.vector, side * hazard * math.sqrt(scale / variance), shrink / variance)
     return log_tail

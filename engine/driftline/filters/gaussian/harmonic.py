@@ -20,10 +20,8 @@ def fill_row(frequencies: Array, t: float, row: Array) -> None:
     """row (n,) ← what gives the seasonal part at time t, for frequencies in radians a step."""
     row[NOISE] = row[TREND] = row[SLOPE] = 0.0
     for k in range(len(frequencies)):
-        row[WAVES + 2 * k], row[WAVES + 2 * k + 1] = (
-            math.cos(frequencies[k] * t),
-            math.sin(frequencies[k] * t),
-        )
+        row[WAVES + 2 * k] = math.cos(frequencies[k] * t)
+        row[WAVES + 2 * k + 1] = math.sin(frequencies[k] * t)
 
 
 @kernel
@@ -67,7 +65,7 @@ def predict(mean: Array, cov: Array, q: Array, phi: float, dt: float) -> None:
 
 @summing_kernel
 def project(mean: Array, cov: Array, row: Array, spread: Array) -> tuple[float, float]:
-    """The mean and variance of row·x. spread (n,) ← cov·row."""
+    """The mean and variance of row·x; spread (n,) ← cov·row. `kalman.project`, with sums that vectorise."""
     value = variance = 0.0
     for i in range(len(mean)):
         total = 0.0
@@ -88,15 +86,3 @@ def include(
     for j in range(len(mean)):
         spread[j] += cov[i, j]
     return value + mean[i], variance
-
-
-@kernel
-def correct(mean: Array, cov: Array, spread: Array, error: float, variance: float) -> None:
-    """The Kalman update, from `project`'s spread. Every step adds noise, so the short form is safe."""
-    per_sd = 1 / math.sqrt(variance)
-    for i in range(len(mean)):
-        spread[i] *= per_sd
-        mean[i] += spread[i] * error * per_sd
-    for i in range(len(mean)):
-        for j in range(len(mean)):
-            cov[i, j] -= spread[i] * spread[j]

@@ -72,6 +72,32 @@ def univariate_gain(variance: float, r: float, h: float = 1.0) -> tuple[float, f
 
 
 @inline_kernel
+def project(cov: Array, h: Array, spread: Array) -> float:
+    """The variance hPh' of h·x, for h (n,). spread (n,) ← Ph', its covariance with the state."""
+    for i in range(len(h)):
+        spread[i] = dot(cov[i], h)
+    return dot(h, spread)
+
+
+@inline_kernel
+def correct(mean: Array, cov: Array, spread: Array, move: float, precision: float) -> None:
+    """The update's short form: m ← m + move·Ph'; P ← P − precision·Ph'hP, for spread = Ph'.
+
+    For an innovation e of variance s, those are e/s and 1/s. Safe where every step adds noise.
+    """
+    for i in range(len(mean)):
+        mean[i] += move * spread[i]
+    shrink(cov, spread, precision)
+
+
+@inline_kernel
+def shrink(cov: Array, spread: Array, precision: float) -> None:
+    for i in range(len(spread)):
+        for j in range(len(spread)):
+            cov[i, j] -= spread[i] * spread[j] * precision
+
+
+@inline_kernel
 def update_scalar(mean: Array, cov: Array, h: Array, r: float, y: float, work: Record) -> tuple[float, float]:
     """Absorb y = h·x + N(0, r), h (n,). Returns the innovation and its variance s = hPh' + r.
 
@@ -80,9 +106,7 @@ def update_scalar(mean: Array, cov: Array, h: Array, r: float, y: float, work: R
     """
     n = len(mean)
     spread, gain = work.vector, work.gain
-    for i in range(n):
-        spread[i] = dot(cov[i], h)
-    error, variance = y - dot(h, mean), dot(h, spread) + r
+    error, variance = y - dot(h, mean), project(cov, h, spread) + r
     if not variance > 0:
         return error, variance
     for i in range(n):
@@ -99,20 +123,24 @@ def update_scalar(mean: Array, cov: Array, h: Array, r: float, y: float, work: R
 
 
 @kernel
-def pin(mean: Array, cov: Array, h: Array, r: float, y: float, i: int, spread: Array) -> None:
-    """Absorb y = h·x + N(0, r) as if nothing were known of state i, for h[i] = 1; spread (n,) is scratch.
+def diffuse_update(mean: Array, cov: Array, h: Array, r: float, y: float, i: int, spread: Array) -> None:
+    """The exact diffuse update: absorb y = h·x + N(0, r) as if nothing were known of state i.
 
-    That is the exact diffuse update: x[i] becomes y less the other terms, and no other state moves.
+    x[i] becomes y less the other terms, and no other state moves. h[i] is 1; spread (n,) is scratch.
     """
+    forget(mean, cov, i)
+    mean[i], variance = y - dot(h, mean), project(cov, h, spread) + r
+    for j in range(len(mean)):
+        cov[i, j] = cov[j, i] = -spread[j]
+    cov[i, i] = variance
+
+
+@inline_kernel
+def forget(mean: Array, cov: Array, i: int) -> None:
+    """Set state i to 0, with no variance and no link to the others."""
     mean[i] = 0.0
     for j in range(len(mean)):
         cov[i, j] = cov[j, i] = 0.0
-    for j in range(len(mean)):
-        spread[j] = dot(cov[j], h)
-    mean[i] = y - dot(h, mean)
-    for j in range(len(mean)):
-        cov[i, j] = cov[j, i] = -spread[j]
-    cov[i, i] = dot(h, spread) + r
 
 
 @inline_kernel

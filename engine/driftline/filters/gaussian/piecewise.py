@@ -43,17 +43,22 @@ def _add(bins: Array, k: int, weight: float, mean: float, sums: Sums) -> None:
 
 @kernel
 def add_staircase(
-    bins: Array, first: int, weight: float, mean: float, sd: float, heights: Array, parts: int, decay: float
+    bins: Array, first: int, normal: Array, heights: Array, masses: Array, parts: int, decay: float
 ) -> None:
     """g has steps of width 1, centred on 0, and beyond them goes on falling by exp(−decay) a step.
 
-    Each step is cut into `parts`, which go to the bins in turn from `first`, round and round.
-    The steps beyond `heights` are smoothed to an exponential of the same area.
+    normal (3,) is a weight, mean and sd. Each step is cut into `parts`, which go to the bins in turn from
+    `first`, round and round. The steps beyond `heights` are smoothed to an exponential of the same area.
+    masses gains what each height was multiplied by, so that another staircase's integral is a dot product.
     """
+    weight, mean, sd = normal[0], normal[1], normal[2]
     count, start = parts * len(heights), -len(heights) / 2 - mean
     far = weight * decay / math.expm1(decay)
-    _add(bins, first - 1, far * heights[0], mean, tail(sd, start, -1.0, decay))
-    _add(bins, first + count, far * heights[-1], mean, tail(sd, start + len(heights), 1.0, decay))
+    below_all, above_all = tail(sd, start, -1.0, decay), tail(sd, start + len(heights), 1.0, decay)
+    _add(bins, first - 1, far * heights[0], mean, below_all)
+    _add(bins, first + count, far * heights[-1], mean, above_all)
+    masses[0] += far * below_all[0]
+    masses[-1] += far * above_all[0]
     low = int(min(max(parts * (-REACH * sd - start), 0.0), count))
     high = int(min(max(parts * (REACH * sd - start) + 1, 0.0), count))
     before = (0.0, 0.0, 0.0)
@@ -65,6 +70,7 @@ def add_staircase(
         if i > low:
             sums = (now[0] - before[0], now[1] - before[1], now[2] - before[2])
             _add(bins, first + i - 1, weight * heights[(i - 1) // parts], mean, sums)
+            masses[(i - 1) // parts] += weight * sums[0]
         before = now
 
 

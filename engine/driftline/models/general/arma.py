@@ -19,7 +19,6 @@ from driftline.declare import (
     Free,
     Input,
     Kernel,
-    Model,
     Output,
     Panel,
     Readings,
@@ -29,13 +28,15 @@ from driftline.declare import (
     clock,
     kernel,
     setting,
+    with_sd,
 )
 from driftline.declare.matrices import Vector
 from driftline.declare.rule import OUTLIER
 from driftline.families import preset
-from driftline.families.preset import SCORES, with_sd
+from driftline.families.preset import SCORES, UnknownScale
 from driftline.filters.gaussian.system import Readout, System, is_stationary
-from driftline.learning import least_squares, scale
+from driftline.guards.checks import is_stuck
+from driftline.learning import least_squares
 from driftline.numerics.jit import Array, Record
 from driftline.numerics.matrices import copy_vector, dot, quadratic_form
 
@@ -46,10 +47,11 @@ PRIOR = 0.5  # variance of a coefficient
 Coefficients = Annotated[Vector, Field(max_length=LARGEST_ORDER)]
 
 
-class Arma(Model):
+class Arma(UnknownScale):
     name = "arma"
     area = "General"
     summary = "Forecasts from a series' own past: ARMA, with or without differencing."
+    state_settings = (*UnknownScale.state_settings, "orders", "difference")
 
     ar_order: int | None = setting(
         None, "p. Unset: as in `ar`; or 2, unless `ma` is set.", ge=0, le=LARGEST_ORDER
@@ -79,7 +81,8 @@ class Arma(Model):
             raise ValueError("ma: should be invertible, with every root of 1 + ma₁·z + … outside |z| = 1")
         return self
 
-    def _orders(self) -> tuple[int, int]:
+    @property
+    def orders(self) -> tuple[int, int]:
         p = (2 if self.ma is None else 0) if self.ar_order is None else self.ar_order
         q = (1 if self.ar is None else 0) if self.ma_order is None else self.ma_order
         return p if self.ar is None else len(self.ar), q if self.ma is None else len(self.ma)
@@ -88,7 +91,7 @@ class Arma(Model):
         return (Input("value", "The reading."),)
 
     def outputs(self) -> tuple[Output, ...]:
-        p, q = self._orders()
+        p, q = self.orders
         names = (*(f"ar_{i + 1}" for i in range(p)), *(f"ma_{i + 1}" for i in range(q)), "mean", "shock_sd")
         return (
             *with_sd("filled", "The reading, or its estimate where it is missing or wild.", "value"),
@@ -115,12 +118,10 @@ class Arma(Model):
         )
 
     def kernel(self) -> Kernel:
-        p, q = self._orders()
+        p, q = self.orders
         n, system = 1 + p + q, self._system(self.ar or [0.0] * p, self.ma or [0.0] * q)
         pinned = {0: 0} if self.difference or self.mean is None else {}
-        constants, state, work = preset.kernel_of(
-            system, {"filled": Readout(system.h[0])}, self.output_columns, pinned, self.shock_sd is not None
-        )
+        constants, state, work = preset.kernel_of(self, system, {"filled": Readout(system.h[0])}, pinned)
         constants |= {
             "p": p,
             "difference": self.difference,
@@ -134,7 +135,7 @@ class Arma(Model):
         return Kernel(step, constants, state, work | {"f": matrix, "target": ("f8", (1,))})
 
     def fitting(self, readings: Readings) -> Fitting:
-        values, (p, q) = np.diff(readings["value"], int(self.difference)), self._orders()
+        values, (p, q) = np.diff(readings["value"], int(self.difference)), self.orders
         values = values[np.isfinite(values)]
         mean, sd = (float(values.mean()), float(values.std()) or 1.0) if len(values) else (0.0, 1.0)
         u = (values - mean) / sd
@@ -147,7 +148,7 @@ class Arma(Model):
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         from scipy.signal import lfilter
 
-        p, q = self._orders()
+        p, q = self.orders
         ar, ma = self.ar or [0.9, -0.3, *[0.0] * p][:p], self.ma or [0.4, *[0.0] * q][:q]
         shocks = rng.normal(0, self.shock_sd or 1.0, 200 + steps + self.horizon)
         values = lfilter([1, *ma], [1, *np.negative(ar)], shocks)[200:] + (self.mean or 0.0)
@@ -157,18 +158,17 @@ class Arma(Model):
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    steps, y = clock.whole_steps(state.clock, tick), reading.value
+    steps, y = preset.begin(c, state, tick), reading.value
     if tick.first:
-        least_squares.loosen(state.learned_cov, PRIOR, PRIOR)
+        least_squares.reset(state.learned_cov, PRIOR)
     _assemble(c, state, work)
     if steps == clock.START:
-        preset.start(c, state)
         state.mean[0], state.count = work.drift[0], 0
     for _ in range(steps):
         copy_vector(state.mean, work.before)
         preset.predict(work.f, c.q, work.drift, state, work)
     error, variance = preset.absorb(c, state, work, 0, y, out)
-    if not state.wild[0]:
+    if not (state.wild[0] or is_stuck(c, state.feed.repeats)):
         # A far wider forecast than usual means that the state before was a guess.
         if steps > 0 and variance < 2 * c.q[0, 0]:
             _learn_coefficients(c, state, work, error)
@@ -179,7 +179,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     _assemble(c, state, work)
     if state.seen[0] or c.pins[0] < 0:
         _forecast(c, state, work, out)
-    return preset.publish(c, state, out)
+    return preset.publish(c, state, tick, out)
 
 
 @kernel
@@ -194,9 +194,9 @@ def _assemble(c: Record, state: Record, work: Record) -> None:
 
 @kernel
 def _learn_coefficients(c: Record, state: Record, work: Record, error: float) -> None:
-    """Regress on the state before, in units of a shock."""
-    sd = math.sqrt(c.q[0, 0] * (1.0 if c.scale_known else scale.variance(state.scale)))
-    if sd > 0 and state.feed.repeats < scale.STUCK_AFTER:
+    """Extended least squares: regress on the state before, in units of a shock."""
+    sd = math.sqrt(c.q[0, 0] * preset.scale_of(c, state)[0])
+    if sd > 0:
         for i in range(len(work.row)):
             work.row[i] = c.unknown[i] * work.before[i] / sd
         work.target[0] = dot(state.learned[0], work.row) + error / sd

@@ -3,30 +3,31 @@
     level' = level + N(0, level_var·dt)        value = level + N(0, obs_var)
 
 With both variances given, this is the exact Kalman filter from a diffuse start. Otherwise they
-are learned, and readings that would corrupt what has been learned are set aside.
+are learned, and by default readings that would corrupt what has been learned are set aside.
 """
 
 import math
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from driftline.declare import OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, Tick
+from driftline.declare import RESIDUAL, SURPRISE, Input, Kernel, Model, Output, Rule, Simulation, with_sd
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother
-from driftline.filters.gaussian import rts
-from driftline.learning import variances
-from driftline.numerics.distributions import normal_logpdf, student_as_normal
+from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
+from driftline.filters.gaussian import kalman, rts
+from driftline.guards.checks import extend, is_outlier, is_stuck, must_restart
+from driftline.learning import scale, variances
+from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.settings import setting
 
-GATE = 5.0  # a surprise beyond this is not learned from...
-PATIENCE = 3  # ...and this many in a row mean that the level has moved
+LEARNING_LIMIT = 5.0
 DOF_AFTER_SHIFT = 3.0
-STUCK_AFTER = 10  # identical readings
 
 
 class Level(Model):
@@ -39,6 +40,7 @@ class Level(Model):
         {"obs_var": 1.0, "step": "1m"},
         {"obs_var": 4.0, "level_var": 0.1, "lag": 5},
     )
+    state_settings = ("step", "variance_given")
 
     obs_var: float | None = setting(None, "Variance of the noise. Unset: learned.", "value²", ge=0, le=1e200)
     level_var: float | None = setting(
@@ -46,6 +48,11 @@ class Level(Model):
     )
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10**9)
     lag: int = lag_setting()
+    stuck_after: int | None = stuck_setting(10)
+    outlier_limit: Annotated[float | None, outlier_setting(None)] = Field(
+        None, description="A reading further from its forecast is set aside. Unset: 5 while learning."
+    )
+    restart_after: int | None = restart_setting(3)
 
     @model_validator(mode="after")
     def _check_noise(self) -> Self:
@@ -53,19 +60,20 @@ class Level(Model):
             raise ValueError("obs_var = 0 needs a level_var above 0")
         return self
 
+    @property
+    def variance_given(self) -> str | None:
+        """The variance that fixes the bank's scale. With none, the bank is in units of a learned one."""
+        return "obs_var" if self.obs_var else "level_var" if self.level_var else None
+
     def inputs(self) -> tuple[Input, ...]:
         return (Input("value", "The reading."),)
 
     def outputs(self) -> tuple[Output, ...]:
-        level = (
-            Output("level", "The level now.", "value"),
-            Output("level_sd", "Its standard deviation.", "value"),
-        )
+        level = with_sd("level", "The level now.", "value")
         return (
             *level,
-            Output("forecast", "The reading `horizon` steps ahead.", "value"),
-            Output("forecast_sd", "Its standard deviation.", "value"),
-            Output("surprise", "How far this reading fell from its forecast.", "normal deviations"),
+            *with_sd("forecast", "The reading `horizon` steps ahead.", "value"),
+            SURPRISE,
             RESIDUAL,
             Output("obs_var", "The noise variance, as given or learned.", "value²"),
             Output("level_var", "The level's variance per step, as given or learned.", "value²"),
@@ -86,12 +94,10 @@ class Level(Model):
             known = {"r": self.obs_var, "q": self.level_var, "horizon": self.horizon}
             return Kernel(step_known, known, {"seen": "i8", "mean": "f8", "variance": "f8"})
         r, q = variances.grid(self.obs_var, self.level_var)
-        return Kernel(
-            step_learning,
-            {"r": r, "q": q, "horizon": self.horizon, "scale_known": bool(self.obs_var or self.level_var)},
-            {"seen": "i8", "last": "f8", "repeats": "i8", "gated": "i8", "bank": variances.bank(len(r))},
-            {"weights": ("f8", r.shape)},
-        )
+        c = {"r": r, "q": q, "horizon": self.horizon, "scale_known": bool(self.variance_given)}
+        c["outlier_limit"] = self.outlier_limit or LEARNING_LIMIT
+        state = {"seen": "i8", "last": "f8", "repeats": "i8", "gated": "i8", "bank": variances.bank(len(r))}
+        return Kernel(step_learning, c, state, {"weights": ("f8", r.shape)})
 
     def fitting(self, readings: Readings) -> Fitting:
         third = change_variance(readings["value"]) / 3  # a change has variance level_var + 2·obs_var
@@ -115,80 +121,72 @@ def _moments(trace: Trace) -> tuple[Array, Array]:
 
 @inline_kernel
 def step_known(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    """P += q·dt; k = P/(P + r); m += k·(y − m); P = k·r. The last form cannot go negative."""
+    """The Kalman filter. `seen` is 0 before the first reading, and then 1 more than the outliers in a row."""
     y = reading.value
     state.variance += c.q * tick.dt
     if not math.isnan(y):
-        total = state.variance + c.r
+        gain, variance, total = kalman.univariate_gain(state.variance, c.r)
         if not state.seen:
             state.seen, state.mean, state.variance = 1, y, c.r
         elif total > 0:
-            error, gain = y - state.mean, state.variance / total
+            error = y - state.mean
             out.loglik, out.residual = normal_logpdf(error, total), error / math.sqrt(total)
             out.surprise = abs(out.residual)
-            state.mean += gain * error
-            state.variance = gain * c.r
+            state.seen = 1 + extend(state.seen - 1, is_outlier(c, out.surprise))
+            if state.seen == 1:
+                state.mean, state.variance = state.mean + gain * error, variance
     if state.seen:
         _publish(state.mean, state.variance, c.r, c.q, c.horizon, out)
-    return OK
+    return BROKEN if must_restart(c, state.seen - 1) else OK
 
 
 @kernel
 def step_learning(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """The same step for each filter of a bank, mixed by posterior weight."""
-    y, bank = reading.value, state.bank
+    y, bank, status = reading.value, state.bank, OK
     for k in range(len(c.q)):
         bank.variance[k] += c.q[k] * tick.dt
     if not math.isnan(y):
-        state.repeats = state.repeats + 1 if state.seen and y == state.last else 0
+        state.repeats = extend(state.repeats, state.seen and y == state.last)
         if not state.seen:
             variances.restart(bank, c.r, y, 0.0)
         elif c.scale_known or bank.dof > 0:
-            _score(c, bank, work, y, out)
-            _absorb_unless_wild(c, state, y, out.surprise)
+            mean, variance, r, _, dof = _mixture(c, bank, work)
+            out.loglik = variances.log_predictive(bank, c.scale_known, c.r, work.weights, y)
+            out.residual = scale.score(y - mean, variance + r, dof)[1]
+            out.surprise = abs(out.residual)
+            status = _absorb_unless_outlier(c, state, y, out.surprise)
         else:
             variances.absorb(bank, c.r, y, y != state.last)
         state.seen, state.last = 1, y
     if state.seen and (c.scale_known or bank.dof > 0):
-        variances.posterior(bank, c.scale_known, work.weights)
-        mean, variance, r, q = _mixture(c, bank, work)
-        dof = variances.degrees_of_freedom(bank, c.scale_known)
-        widen = dof / (dof - 2) if dof > 2.5 else math.nan  # a Student-t's variance over its scale
+        mean, variance, r, q, dof = _mixture(c, bank, work)
+        widen = scale.widened(1.0, dof)
         _publish(mean, variance * widen, r * widen, q * widen, c.horizon, out)
     elif state.seen:
         out.level = out.forecast = state.last
-    return OK
+    return status
 
 
 @kernel
-def _score(c: Record, bank: Record, work: Record, y: float, out: Record) -> None:
-    variances.posterior(bank, c.scale_known, work.weights)
-    out.loglik = variances.log_predictive(bank, c.scale_known, c.r, work.weights, y)
-    mean, variance, r, _ = _mixture(c, bank, work)
-    dof = variances.degrees_of_freedom(bank, c.scale_known)
-    t = abs(y - mean) / math.sqrt(variance + r)
-    out.surprise = t if c.scale_known else student_as_normal(min(t, 1e150), dof)
-    out.residual = math.copysign(out.surprise, y - mean)
-
-
-@kernel
-def _absorb_unless_wild(c: Record, state: Record, y: float, surprise: float) -> None:
-    bank = state.bank
-    state.gated = state.gated + 1 if surprise > GATE else 0
+def _absorb_unless_outlier(c: Record, state: Record, y: float, surprise: float) -> int:
+    bank, failed = state.bank, must_restart(c, state.gated)
+    state.gated = extend(state.gated, is_outlier(c, surprise))
     if state.gated == 0:
-        # A stuck sensor would otherwise teach that there is no noise.
-        variances.absorb(bank, c.r, y, state.repeats < STUCK_AFTER)
-    elif state.gated >= PATIENCE:
-        # The noise may have changed too, so the old evidence is kept only as a weak prior.
-        variances.restart(bank, c.r, y, DOF_AFTER_SHIFT / max(bank.dof, DOF_AFTER_SHIFT))
-        if state.gated > PATIENCE:
-            variances.restart(bank, c.r, y, 0.0)
-            state.gated = 0
+        variances.absorb(bank, c.r, y, not is_stuck(c, state.repeats))
+    if not must_restart(c, state.gated):
+        return OK
+    # The noise may have changed too, so the old evidence is kept only as a weak prior, and only once.
+    variances.restart(bank, c.r, y, 0.0 if failed else DOF_AFTER_SHIFT / max(bank.dof, DOF_AFTER_SHIFT))
+    if failed:
+        state.gated = 0
+    return RESTARTED
 
 
 @kernel
-def _mixture(c: Record, bank: Record, work: Record) -> tuple[float, float, float, float]:
-    """The level's mean and variance, obs_var and level_var, averaged over the bank."""
+def _mixture(c: Record, bank: Record, work: Record) -> tuple[float, float, float, float, float]:
+    """The level's mean and variance, obs_var and level_var, averaged over the bank; and the scale's dof."""
+    variances.posterior(bank, c.scale_known, work.weights)
     shift = variance = r = q = 0.0
     for k in range(len(c.r)):
         shift += work.weights[k] * (bank.mean[k] - bank.mean[0])
@@ -198,7 +196,7 @@ def _mixture(c: Record, bank: Record, work: Record) -> tuple[float, float, float
         variance += scaled * bank.variance[k] + work.weights[k] * (bank.mean[k] - mean) ** 2
         r += scaled * c.r[k]
         q += scaled * c.q[k]
-    return mean, variance, r, q
+    return mean, variance, r, q, math.inf if c.scale_known else bank.dof
 
 
 @inline_kernel

@@ -21,7 +21,6 @@ from driftline.declare import (
     Free,
     Input,
     Kernel,
-    Model,
     Output,
     Panel,
     Readings,
@@ -31,15 +30,16 @@ from driftline.declare import (
     clock,
     kernel,
     setting,
+    with_sd,
 )
 from driftline.declare.fitting import change_variance
 from driftline.families import preset
-from driftline.families.preset import SCORES, with_sd
+from driftline.families.preset import SCORES, UnknownScale
 from driftline.filters.gaussian.system import Readout, System
 from driftline.numerics.jit import Record
 
 
-class Inattention(Model):
+class Inattention(UnknownScale):
     name = "inattention"
     area = "Macro"
     summary = "Wealth as an inattentive consumer sees it, and the spending that follows."
@@ -101,9 +101,7 @@ class Inattention(Model):
             "planned_consumption": Readout(slope * one, intercept),
             "worst_drift": Readout(self.doubt * slope * one, intercept),
         }
-        constants, state, work = preset.kernel_of(
-            system, readouts, self.output_columns, {0: 0}, self.shock_sd is not None
-        )
+        constants, state, work = preset.kernel_of(self, system, readouts, {0: 0})
         plan = {"slope": slope, "intercept": intercept}
         return Kernel(step, constants | plan, state | {"spent": "f8"}, work)
 
@@ -119,10 +117,8 @@ class Inattention(Model):
             estimate = expected + self.attention * (wealth + noise - expected)
             spent = slope * estimate + intercept
             rows.append((wealth + noise, spent, wealth))
-            wealth, expected = (
-                (1 + self.interest) * wealth - spent + shock,
-                (1 + self.interest) * estimate - spent,
-            )
+            wealth = (1 + self.interest) * wealth - spent + shock
+            expected = (1 + self.interest) * estimate - spent
         signal, consumption, truth = np.array(rows).T
         return Simulation({"signal": signal, "consumption": consumption}, {"wealth": truth})
 
@@ -130,9 +126,8 @@ class Inattention(Model):
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """Spending is known, so it moves the mean and not the variance. NaN in `spent` means as planned."""
-    steps = clock.whole_steps(state.clock, tick)
+    steps = preset.begin(c, state, tick)
     if steps == clock.START:
-        preset.start(c, state)
         state.spent = math.nan
     for _ in range(steps):
         spent, state.spent = _spending(c, state), math.nan
@@ -141,7 +136,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     preset.absorb(c, state, work, 0, reading.signal, out)
     if not math.isnan(reading.consumption):
         state.spent = reading.consumption
-    status = preset.publish(c, state, out)
+    status = preset.publish(c, state, tick, out)
     out.forecast -= _spending(c, state)
     return status
 

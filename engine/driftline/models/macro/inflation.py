@@ -31,11 +31,12 @@ from driftline.declare import (
     clock,
     kernel,
     setting,
+    with_sd,
 )
 from driftline.declare.matrices import Vector
 from driftline.declare.rule import OUTLIER
 from driftline.families import preset
-from driftline.families.preset import SCORES, Preset, with_sd
+from driftline.families.preset import SCORES, Preset
 from driftline.filters.gaussian.system import Readout, System, is_stationary
 from driftline.numerics.jit import Record
 from driftline.settings import PositiveDuration
@@ -143,9 +144,8 @@ class Inflation(Preset):
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """A step's first `cpi` gives the mean rate since the last one that was used."""
-    steps, out.inflation = clock.whole_steps(state.clock, tick), reading.inflation
+    steps, out.inflation = preset.begin(c, state, tick), reading.inflation
     if steps == clock.START:
-        preset.start(c, state)
         state.cpi = 0.0
     for _ in range(steps):
         preset.predict(c.f, c.q, c.drift, state, work)
@@ -156,4 +156,4 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         state.cpi, state.since_cpi, state.cpi_step = reading.cpi, 0.0, state.clock.t
     preset.absorb(c, state, work, 0, out.inflation, out)
     preset.absorb(c, state, work, 1, c.logs[1] * math.log(reading.gdp), out)
-    return preset.publish(c, state, out)
+    return preset.publish(c, state, tick, out)

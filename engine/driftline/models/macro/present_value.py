@@ -15,11 +15,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, setting
+from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, with_sd
 from driftline.declare.rule import OUTLIER
-from driftline.families.preset import SCORES, Preset, with_sd
+from driftline.families.preset import SCORES, Preset
 from driftline.filters.gaussian.system import Readout, System
-from driftline.settings import PositiveDuration
+from driftline.settings import PositiveDuration, setting
 
 DIVIDEND, GROWTH, RETURN, CASH_NEWS, DISCOUNT_NEWS = np.eye(5)
 RATE = "log, per step"
@@ -86,9 +86,8 @@ class PresentValue(Preset):
 
     def _multipliers(self) -> tuple[float, float]:
         """What a unit of expected growth, and of expected return, is worth over all time to come."""
-        return 1 / (1 - self.discount * self.growth_persistence), 1 / (
-            1 - self.discount * self.return_persistence
-        )
+        rho = self.discount
+        return 1 / (1 - rho * self.growth_persistence), 1 / (1 - rho * self.return_persistence)
 
     def system(self) -> System:
         rho, (of_growth, of_return) = self.discount, self._multipliers()

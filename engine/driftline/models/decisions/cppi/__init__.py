@@ -29,8 +29,10 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
+    with_sd,
 )
 from driftline.declare.fitting import typical_return
+from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.families import returns
 from driftline.learning.moments import MOMENTS
 from driftline.models.decisions.cppi import account, law, step
@@ -70,6 +72,9 @@ class Cppi(Model):
         ge=10,
         le=1e9,
     )
+    # These keep a return out of what is learned. The portfolio takes every one.
+    stuck_after: int | None = stuck_setting(4)
+    outlier_limit: float | None = outlier_setting(None)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -102,8 +107,7 @@ class Cppi(Model):
             Output("max_multiplier", "The largest multiplier whose `gap_risk` is within `risk_budget`."),
             Output("p_jump", "The probability that this return held a jump."),
             returns.OUTPUTS[0],
-            Output("volatility", "σ, learned or given.", "fraction per √step"),
-            Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
+            *with_sd("volatility", "σ, learned or given.", "fraction per √step"),
             Output("jump_rate", "λ, learned or given.", "per step"),
             Output("jump_mean", "A jump's mean, likewise.", "log return"),
             Output("jump_sd", "Its scale, likewise.", "log return"),

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from driftline.declare import OK, RESTARTED
 from driftline.numerics.jit import Record, kernel
 
 RUINED, ABSURD = 1e-6, 1e6  # after a term that multiplies the value by these, it starts again from 1
@@ -28,14 +29,17 @@ def accrue(c: Record, account: Record, dt: float) -> None:
 
 
 @kernel
-def trade(c: Record, account: Record, log_return: float, out: Record) -> None:
-    """Take the return, roll over at maturity, and rebalance."""
+def trade(c: Record, account: Record, log_return: float, out: Record) -> int:
+    """Take the return, roll over at maturity, and rebalance. Returns the step's status."""
+    status = OK
     account.cushion += account.exposure * math.expm1(min(log_return, 50.0))
     if account.cushion < 0:
         account.breached = 1.0
     out.breached, value = account.breached, account.floor + account.cushion
     if not account.left:
         out.term_return = value / account.start - 1
-        open_term(c, account, value if RUINED < value / account.start < ABSURD else 1.0)
+        status = OK if RUINED < value / account.start < ABSURD else RESTARTED
+        open_term(c, account, value if status == OK else 1.0)
     wanted = min(c.multiplier * account.cushion, c.max_exposure * (account.floor + account.cushion))
     account.exposure = 0.0 if account.breached else wanted
+    return status

@@ -16,6 +16,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from driftline.declare import (
     RESIDUAL,
+    SURPRISE,
     Fitting,
     Free,
     Input,
@@ -27,12 +28,14 @@ from driftline.declare import (
     Rule,
     Simulation,
     setting,
+    with_sd,
 )
+from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.declare.matrices import numbered
 from driftline.declare.names import comma_list
-from driftline.families.preset import with_sd
 from driftline.filters.gaussian import harmonic
 from driftline.filters.gaussian.system import autoregression
+from driftline.guards.monitor import MONITOR
 from driftline.learning import scale
 from driftline.models.general.seasonal import timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, EARLY_BINS, GATE, WILD
@@ -63,6 +66,7 @@ class Seasonal(Model):
     area = "General"
     summary = "A trend and daily, weekly or other cycles, with alerts on anomalies."
     examples = ({"step": "1h"},)
+    state_settings = ("step", "periods", "harmonics")
 
     step: PositiveDuration | None = setting(
         None, "The time between readings. Unset: learned for each key, unless `periods` are in steps."
@@ -82,6 +86,8 @@ class Seasonal(Model):
         None, "An anomaly this long is a new level: steps, or a duration. Unset: the shortest period."
     )
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10**6)
+    stuck_after: int | None = stuck_setting(10)
+    outlier_limit: float | None = outlier_setting(WILD)
 
     @model_validator(mode="after")
     def _check_periods(self) -> Self:
@@ -145,7 +151,7 @@ class Seasonal(Model):
             Output("seasonal", "What the cycles add now.", "value"),
             Output("amplitude", "For each period, that of a sine wave with its power.", "value", amplitudes),
             *with_sd("forecast", "The reading `horizon` steps ahead.", "value"),
-            Output("surprise", "How far this reading fell from its forecast.", "normal deviations"),
+            SURPRISE,
             RESIDUAL,
             Output("persistence", "As given or learned."),
             Output("shifted", "1 where an anomaly was accepted as the new level, else 0."),
@@ -212,7 +218,7 @@ class Seasonal(Model):
         }
         n = harmonic.WAVES + 2 * count
         vector, by_phase, by_side = ("f8", (n,)), (scale.SCALE, (BINS + 1,)), (scale.SCALE, (2,))
-        state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": scale.FEED, "pace": timing.PACE}
+        state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": MONITOR, "pace": timing.PACE}
         state |= {"errors": by_phase, "departures": by_phase}
         state |= {"error_tails": by_side, "departure_tails": by_side, "early": ("i1", (EARLY_BINS,))}
         state |= dict.fromkeys(

@@ -1,12 +1,17 @@
-"""Three cases that a normal law misjudges: a feed at rest, a long tail, and an echo of an early incident."""
+"""Anomaly rules for three cases that a normal law misjudges.
+
+They are a constant feed, heavy-tailed noise, and an incident in the first cycle: that is learned as
+part of the pattern, so the next cycle seems anomalous at the same time.
+"""
 
 import math
 
+from driftline.guards.checks import is_outlier
 from driftline.learning import scale
 from driftline.numerics.jit import Array, Record, kernel
 
 GATE, CLEAR = 4.0, 2.0  # the departures at which an anomaly starts and ends
-WILD = 6.0  # a surprise that is not learned from
+WILD = 6.0  # the surprise that raises `outlier`, and by default is not learned from
 
 # A feed at rest has no noise to measure a move by, so every move is given this departure.
 MOVED = 10.0
@@ -28,25 +33,20 @@ def at_rest(plan: Record, state: Record, y: float, dt: float, out: Record) -> bo
     away = y != state.feed.last
     out.departure, begins = MOVED * away, away and not state.run
     state.run = state.run + min(max(dt, 1e-3), plan.patience / 4) if away else 0.0
-    state.onsets, state.unrest, state.feed.count = (
-        state.onsets + begins,
-        state.unrest + away,
-        state.feed.count + 1,
-    )
-    if (
-        state.run < plan.patience
-        and state.onsets < MOST_MOVES
-        and state.unrest < MOST_AWAY * state.feed.count
-    ):
+    state.onsets += begins
+    state.unrest += away
+    state.feed.count += 1
+    rare = state.onsets < MOST_MOVES
+    if rare and state.run < plan.patience and state.unrest < MOST_AWAY * state.feed.count:
         return True
-    out.shifted = state.onsets < MOST_MOVES
+    out.shifted = rare
     state.run = state.onsets = state.unrest = 0.0
     state.feed.count = state.feed.repeats = 0
     return False
 
 
 @kernel
-def temper(tails: Array, z: float) -> float:
+def temper(c: Record, tails: Array, z: float) -> float:
     """|z|, less what a long tail on its side explains: skewed readings are often far out on one."""
     # A tail sums excesses where a scale sums squares.
     tail, excess = tails[int(z > 0)], abs(z) - TAIL
@@ -54,7 +54,7 @@ def temper(tails: Array, z: float) -> float:
         return abs(z)
     usual = (tail.squares + TAIL_PRIOR * USUAL_EXCESS) / (tail.dof + TAIL_PRIOR)
     tempered = TAIL + excess * min(USUAL_EXCESS / usual, 1.0)
-    if tempered < WILD:
+    if not is_outlier(c, tempered):
         scale.learn(tail, min(excess, 4 * usual), math.nan, 1.0, TAIL_MEMORY)
     return float(tempered)
 

@@ -2,18 +2,20 @@
 
 import math
 
-from driftline.declare import BROKEN, OK, Tick
+from driftline.declare import BROKEN, OK, RESTARTED, Tick
 from driftline.filters.gaussian import harmonic, kalman
 from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
+from driftline.guards import monitor
+from driftline.guards.checks import extend, is_outlier
 from driftline.learning import scale
 from driftline.models.general.seasonal import anomaly_rules, timing
-from driftline.models.general.seasonal.anomaly_rules import CLEAR, GATE, WILD
+from driftline.models.general.seasonal.anomaly_rules import CLEAR, GATE
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.matrices import fill
 
 UNTIMED = 1
 
-WILD_SQUARE = 1000.0  # in variances: an error that is wild even while the scale is unsure
+UNSURE = math.sqrt(1000) / 6  # so many times `outlier_limit` is an outlier even while the scale is unsure
 MOST_ONSETS = 10.0  # with more anomalies in about a period, it is the noise that has grown
 ONSET_SHARE = 0.03  # of its part's evidence, which the first reading of an anomaly replaces
 LONGEST_UNREST = 3.0  # patiences; with anomalies for that long, the pattern itself is wrong
@@ -48,44 +50,45 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     harmonic.fill_wander(plan.frequencies, phi, plan.trend_memory, plan.memory, work.q)
     for i in range(WAVES, len(mean)):
         work.q[i] = work.q[i] if plan.prior[i] > 0 else 0.0
-    if state.echo == HEARD and not (state.run or math.isnan(y)):
+    forgets = state.echo == HEARD and not (state.run or math.isnan(y))
+    if forgets:
         _forget_pattern(state)
-        _start(plan, state, work, y, phi)
+        _start(c, state, work, y, phi)
     elif not state.feed.changes and state.feed.count >= FIRST_READINGS:
         if not anomaly_rules.at_rest(plan, state, y, dt, out):
-            _start(plan, state, work, y, phi)
+            _start(c, state, work, y, phi)
     elif state.feed.changes or (state.feed.count and y != state.feed.last):
         state.t += dt
         noise = mean[NOISE]
         harmonic.predict(mean, cov, work.q, phi, min(dt, LONGEST_GAP * plan.memory))
-        _observe(plan, state, work, y, dt, phi, noise, out)
+        _observe(c, state, work, y, dt, phi, noise, out)
     else:  # a feed that has not moved teaches nothing, so its first cycle has not begun
-        _start(plan, state, work, y, phi)
+        _start(c, state, work, y, phi)
     sound = math.isfinite(mean[TREND] + cov[TREND, TREND] + state.errors[BINS].squares)
     wrong = state.unrest > LONGEST_UNREST * plan.patience or state.pace.count >= timing.MOST_MISFITS
-    if not sound or wrong or scale.began_wildly(state.feed):
+    if not sound or wrong or monitor.began_wildly(state.feed):
         return BROKEN
     _publish(c, state, work, phi, out)
-    return OK
+    return RESTARTED if forgets else OK
 
 
 @kernel
-def _start(plan: Record, state: Record, work: Record, y: float, phi: float) -> None:
+def _start(c: Record, state: Record, work: Record, y: float, phi: float) -> None:
     for i in range(len(state.mean)):
         fill(state.cov[i], 0.0)
-        state.cov[i, i] = plan.prior[i]
+        state.cov[i, i] = work.plan.prior[i]
     _forget_noise(state, phi)
-    harmonic.fill_row(plan.frequencies, state.t, work.row)
-    scale.watch(state.feed, y)
-    _pin(state, work, y, TREND)
+    harmonic.fill_row(work.plan.frequencies, state.t, work.row)
+    monitor.watch(c, state.feed, y)
+    _attribute(state, work, y, TREND)
 
 
 @kernel
 def _observe(
-    plan: Record, state: Record, work: Record, y: float, dt: float, phi: float, noise: float, out: Record
+    c: Record, state: Record, work: Record, y: float, dt: float, phi: float, noise: float, out: Record
 ) -> None:
-    """`noise` is u as it was a reading ago."""
-    mean, cov, part = state.mean, state.cov, _part(plan, state.t)
+    """Score y, learn the scales from it, and take the Kalman update. `noise` is u a reading ago."""
+    mean, cov, plan, part = state.mean, state.cov, work.plan, _part(work.plan, state.t)
     harmonic.fill_row(plan.frequencies, state.t, work.row)
     work.row[TREND] = 1.0
     out.expected, doubt = harmonic.project(mean, cov, work.row, work.spread)
@@ -104,17 +107,17 @@ def _observe(
         if state.far * z > 0 or state.run * z > 0:  # a long tail excuses only a lone reading
             departure = abs(z)
         else:
-            departure = anomaly_rules.temper(state.departure_tails, z)
-        surprise, state.far = anomaly_rules.temper(state.error_tails, out.residual), z * (abs(z) > GATE)
+            departure = anomaly_rules.temper(c, state.departure_tails, z)
+        surprise, state.far = anomaly_rules.temper(c, state.error_tails, out.residual), z * (abs(z) > GATE)
     if state.feed.count >= FIRST_READINGS:
         out.surprise, out.departure = surprise, departure
     was_out = state.run != 0
     begins = _time_anomaly(plan, state, departure, gap, min(dt, plan.patience / 4))
     if state.run and not state.echo:
         state.echo = HEARD if anomaly_rules.is_echo(plan, state, gap) and departure > GATE else 0
-    wild = surprise > WILD or error * error > WILD_SQUARE * variance * usual
-    state.wild = state.wild + 1 if wild else 0
-    teaches, memory = scale.watch(state.feed, y), max(plan.memory, SHORTEST_MEMORY)
+    wild = is_outlier(c, surprise) or is_outlier(c, error, UNSURE * math.sqrt(variance * usual))
+    state.wild = extend(state.wild, wild)
+    teaches, memory = monitor.watch(c, state.feed, y), max(plan.memory, SHORTEST_MEMORY)
     if teaches:
         # A long anomaly counts for little more than a short one, once it is known what is usual.
         weight = 1 / max(abs(state.run), 1.0) ** 2 if state.t > 2 * plan.longest else 1.0
@@ -133,24 +136,29 @@ def _observe(
     if abs(state.run) >= plan.patience:
         state.run, out.shifted = 0.0, 1.0
         _forget_noise(state, phi)
-        _pin(state, work, y, TREND)
+        _attribute(state, work, y, TREND)
     elif was_out and not state.run:  # u held the anomaly, and its fall is no news of the pattern
-        _pin(state, work, y, NOISE)
+        _attribute(state, work, y, NOISE)
     elif not (state.run or state.wild):
-        harmonic.correct(mean, cov, work.spread, error, variance)
+        kalman.correct(mean, cov, work.spread, error / variance, 1 / variance)
     elif state.wild != 1:  # a lone spike is not even followed
-        _pin(state, work, y, NOISE)
+        _attribute(state, work, y, NOISE)
 
 
 @kernel
 def _forget_pattern(state: Record) -> None:
     """Done only once, or a spike too sharp for the waves would stop a key from ever learning."""
     fill(state.mean, 0.0)
-    for part in range(BINS + 1):
-        scale.fade(state.errors[part], 0.0)
-        scale.fade(state.departures[part], 0.0)
+    _fade_scales(state, 0.0)
     state.t = state.run = state.unrest = state.wild = state.persistence = state.information = 0.0
     state.feed.count, state.echo = 0, ANSWERED
+
+
+@kernel
+def _fade_scales(state: Record, dof: float) -> None:
+    for part in range(BINS + 1):
+        for scales in (state.errors, state.departures):
+            scale.fade(scales[part], dof * POOLING if part == BINS else dof)
 
 
 @kernel
@@ -161,30 +169,27 @@ def _time_anomaly(plan: Record, state: Record, departure: float, gap: float, dt:
     """
     lasts = state.run * gap > 0 and departure > CLEAR
     begins = departure > GATE and not lasts
-    state.run = (state.run if lasts else 0.0) + (
-        math.copysign(max(dt, 1e-3), gap) if lasts or begins else 0.0
-    )
+    elapsed = math.copysign(max(dt, 1e-3), gap)
+    state.run = state.run + elapsed if lasts else elapsed if begins else 0.0
     state.onsets = state.onsets * math.exp(-dt / plan.shortest) + begins
     if state.onsets > MOST_ONSETS:
         state.onsets = 0.0
-        for part in range(BINS + 1):
-            scale.fade(state.errors[part], POOLING if part == BINS else 1.0)
-            scale.fade(state.departures[part], POOLING if part == BINS else 1.0)
+        _fade_scales(state, 1.0)
     state.unrest = max(state.unrest + (dt if state.run else -dt / 2), 0.0)
     return begins
 
 
 @kernel
-def _pin(state: Record, work: Record, y: float, i: int) -> None:
+def _attribute(state: Record, work: Record, y: float, i: int) -> None:
+    """Put all of the reading's error down to state i."""
     work.row[NOISE] = work.row[TREND] = 1.0
-    kalman.pin(state.mean, state.cov, work.row, 0.0, y, i, work.spread)
+    kalman.diffuse_update(state.mean, state.cov, work.row, 0.0, y, i, work.spread)
 
 
 @kernel
 def _forget_noise(state: Record, phi: float) -> None:
-    for i in range(len(state.mean)):
-        state.cov[NOISE, i] = state.cov[i, NOISE] = 0.0
-    state.mean[NOISE], state.cov[NOISE, NOISE] = 0.0, 1 / (1 - phi * phi)
+    kalman.forget(state.mean, state.cov, NOISE)
+    state.cov[NOISE, NOISE] = 1 / (1 - phi * phi)
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.declare import Tick
 from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
+from driftline.learning.moments import insert_sorted
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.settings import SECONDS
 
@@ -48,10 +49,8 @@ def elapsed(c: Record, pace: Record, tick: Tick) -> float:
             pace.count = 0 if 1 / MISFIT < gap / pace.spacing < MISFIT else pace.count + 1
         return float(gap / pace.spacing)
     if gap > 0:
-        i = pace.count
-        while i > 0 and pace.gaps[i - 1] > gap:
-            pace.gaps[i], i = pace.gaps[i - 1], i - 1
-        pace.gaps[i], pace.count = gap, pace.count + 1
+        insert_sorted(pace.gaps, pace.count, gap)
+        pace.count += 1
     if pace.count == FIRST_GAPS:
         pace.spacing, pace.count = pace.gaps[FIRST_GAPS // 2], 0
         for i in range(len(c.round)):

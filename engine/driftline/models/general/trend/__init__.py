@@ -12,10 +12,11 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
-from driftline.declare.chart import Panel
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
+from driftline.declare.limits import stuck_setting
 from driftline.declare.model import SEED
+from driftline.filters.gaussian.system import autoregression
 from driftline.filters.mixture import annealing, mixture_kalman
 from driftline.models.general.trend import changes, feed, l1, paths, spike_slab
 from driftline.numerics.jit import Array
@@ -47,6 +48,7 @@ class Trend(Model):
             "step": "1m",
         },
     )
+    state_settings = ("step", "order")
 
     order: int = setting(2, "Between changes the trend is 1: flat, 2: straight, 3: a parabola.", ge=1, le=3)
     method: Literal["fearnhead_clifford", "top_k", "mixture_kalman", "l1"] = setting(
@@ -84,6 +86,7 @@ class Trend(Model):
     particles: int = setting(16, "For `l1`: particles per key.", ge=4, le=4096)
     annealing: int = setting(64, "For `l1`: the last power δ, rounded up to a power of two.", ge=1, le=2**16)
     seed: int = SEED
+    stuck_after: int | None = stuck_setting(10)
 
     @model_validator(mode="after")
     def _check_tree(self) -> Self:
@@ -99,14 +102,12 @@ class Trend(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         return (
-            Output("trend", "The trend now.", "value"),
-            Output("trend_sd", "Its standard deviation.", "value"),
+            *with_sd("trend", "The trend now.", "value"),
             Output("slope", "Its rise in the last step, jumps aside; 0 at order 1.", "value per step"),
             Output("p_change", "The probability of a recent change that had not been announced."),
             Output("change", "1 when a change is announced, otherwise 0."),
             Output("change_time", "The first reading after the last change announced.", is_time=True),
-            Output("delayed_trend", "The trend `lag` observations ago, in hindsight.", "value"),
-            Output("delayed_trend_sd", "Its standard deviation.", "value"),
+            *with_sd("delayed_trend", "The trend `lag` observations ago, in hindsight.", "value"),
             Output("delayed_time", "The time of that observation.", is_time=True),
             Output("noise_sd", "The standard deviation of fresh noise, as given or learned.", "value"),
             RESIDUAL,
@@ -214,8 +215,6 @@ class Trend(Model):
         trend = np.zeros(steps)
         for difference in moves.T[::-1]:
             trend = np.cumsum(trend + difference)
-        noise = rng.normal(0, sd, steps)
-        for t in range(1, steps):
-            noise[t] += phi * noise[t - 1]
+        noise = autoregression(phi, rng.normal(0, sd, steps))
         noise += rng.normal(0, spread * np.sqrt(outlier_var[regimes]))
         return Simulation({"value": 50 + trend + noise}, {"trend": 50 + trend})

@@ -1,15 +1,15 @@
-"""Turns readings into cues, and notices when the learned noise no longer describes them."""
+"""Prepares each reading for the paths, as a `CUE`, and notices when the learned noise no longer suits."""
 
 import math
 
 from driftline.declare import Tick
+from driftline.guards.checks import extend, is_stuck
 from driftline.models.general.trend.paths import MEMORY
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.layout import layout_of
 
 LONGEST_GAP = 1e4  # steps; after a longer one the key starts again
-STUCK_AFTER = 10  # identical readings, after which they teach nothing about the noise
-WILD_POWER = 1e3  # the most that one regressor counts, over their mean square
+WILD_POWER, FIRST_POWERS = 1e3, 10  # after so many, the most that a regressor counts, over their mean square
 PRECISION = 1e-14  # of a reading
 FIRST_DOF = 4  # errors that set the noise scale before anything is scored
 QUIET, QUIET_FOR = 1 / 8, 12  # so many moves in a row below this share of the noise: the scale is wrong
@@ -28,15 +28,6 @@ def is_lost(feed: Record, tick: Tick) -> bool:
 
 
 @kernel
-def restart(feed: Record, regressed: bool) -> None:
-    feed.seen = feed.slot = feed.repeats = feed.quiet = 0
-    feed.move = feed.moving = feed.resolution = feed.power = feed.span = feed.dof = feed.noise = (
-        feed.upset
-    ) = 0.0
-    feed.regressed = regressed
-
-
-@kernel
 def fill_cue(c: Record, feed: Record, y: float, x: float, dt: float, cue: Record) -> None:
     """y is NaN if the reading is missing. The next one then answers for changes in the whole span."""
     feed.span += dt
@@ -52,14 +43,14 @@ def fill_cue(c: Record, feed: Record, y: float, x: float, dt: float, cue: Record
         if feed.seen:
             _watch_moves(c, feed, y)
         feed.seen, feed.last, feed.span = feed.seen + 1, y, 0.0
-        power = min(x * x, WILD_POWER * feed.power) if feed.seen > STUCK_AFTER else x * x
+        power = min(x * x, WILD_POWER * feed.power) if feed.seen > FIRST_POWERS else x * x
         feed.power += (power - feed.power) / min(feed.seen, MEMORY)
         # Rounded readings that flicker are no more precise than their grid, even while they agree.
         rounding = feed.resolution**2 * min(feed.moving / 4, 1 / 12)
         cue.floor = c.noise_var or (max(rounding, (PRECISION * y) ** 2) if feed.resolution else 0.0)
         if feed.seen > c.sizes.shape[1] + feed.regressed:
             cue.scored = c.noise_var > 0 or (feed.dof >= FIRST_DOF and max(feed.noise, cue.floor) > 0)
-            cue.learn = c.noise_var == 0 and feed.repeats < STUCK_AFTER
+            cue.learn = c.noise_var == 0 and not is_stuck(c, feed.repeats)
         if cue.learn:
             feed.dof = min(feed.dof + 1, MEMORY)
             cue.keep = 1 - 1 / feed.dof
@@ -69,10 +60,10 @@ def fill_cue(c: Record, feed: Record, y: float, x: float, dt: float, cue: Record
 @kernel
 def _watch_moves(c: Record, feed: Record, y: float) -> None:
     move = y - feed.last
-    feed.repeats = feed.repeats + 1 if move == 0 else 0
+    feed.repeats = extend(feed.repeats, move == 0)
     feed.moving = max(feed.moving + ((move != 0) - feed.moving) / min(feed.seen, MEMORY), 1 / MEMORY)
     if move != 0 and c.noise_var == 0:
-        feed.quiet = feed.quiet + 1 if abs(move) < QUIET * feed.noise else 0
+        feed.quiet = extend(feed.quiet, abs(move) < QUIET * feed.noise)
     for gap in (abs(move), abs(move - feed.move)):
         if gap > PRECISION * abs(y) and not feed.regressed and not 0 < feed.resolution < gap:
             feed.resolution = gap

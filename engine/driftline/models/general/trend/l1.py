@@ -3,7 +3,7 @@ scale, `loglik` and the changes, and the ℓ1 fit replaces its estimates of the 
 
 import math
 
-from driftline.declare import BROKEN, OK, Tick
+from driftline.declare import BROKEN, Tick
 from driftline.filters.mixture import annealing
 from driftline.models.general.trend import spike_slab
 from driftline.numerics.jit import Record, kernel
@@ -17,7 +17,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     """argmin Σ(value − regressor·trend)²/2 + penalty·σ·Σ|order-th difference of trend|."""
     feed, window, noise = state.feed, state.window, state.feed.noise
     status = spike_slab.step(c, state, work, reading, tick, out)
-    if status != OK or math.isnan(out.trend):
+    if status == BROKEN or math.isnan(out.trend):
         return status
     cue, size = work.cue[0], math.sqrt(feed.power)
     seen = not math.isnan(cue.y)
@@ -36,4 +36,4 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.trend_sd = newest.sd if seen else out.trend_sd
         if past >= 0:
             out.delayed_trend, out.delayed_trend_sd = window.rows[past].fit, window.rows[past].sd
-    return OK
+    return status

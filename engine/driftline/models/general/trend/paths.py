@@ -68,11 +68,8 @@ def prepare(c: Record, phi: float, cue: Record, terms: Record) -> None:
                 total = 0.0
                 for k in range(order):
                     for age in (middle - half, middle + half):
-                        total += (
-                            c.sizes[regime, k] ** 2
-                            * polynomial.carry(i, k, age)
-                            * polynomial.carry(j, k, age)
-                        )
+                        reach = polynomial.carry(i, k, age) * polynomial.carry(j, k, age)
+                        total += c.sizes[regime, k] ** 2 * reach
                 terms.slab[regime, i, j] = total / 2 * spread * cue.reach**2
     fade = phi ** max(cue.dt, 1.0)
     terms.f[order, order], terms.f[n - 1, n - 1], terms.q[n - 1, n - 1] = 1.0, fade, (1 - fade**2) * spread
@@ -124,6 +121,7 @@ def _carry_past(cross: Array, f: Array) -> None:
 @inline_kernel
 def _absorb(c: Record, path: Record, regime: int, cue: Record, terms: Record, work: Record) -> float:
     n, h, slab, r = len(path.mean), terms.h, terms.slab[regime], terms.outlier[regime]
+    path.scale = c.noise_var or path.scale  # `noise_sd` may have been set anew
     scale, error, moved = max(path.scale, cue.floor), cue.y - dot(h, path.mean), cue.x**2 * slab[0, 0]
     usual = quadratic_form(h, path.cov)
     variance = usual + moved + r
@@ -134,10 +132,8 @@ def _absorb(c: Record, path: Record, regime: int, cue: Record, terms: Record, wo
         path.residual = math.copysign(z if c.noise_var > 0 else student_as_normal(z, cue.dof), error)
         if c.jumps and moved + r > 0 and z2 > edge:
             # The move takes the whole error, however large, and says nothing of the noise.
-            score, widen = (
-                -0.75 * math.log(z2 / edge),
-                min(error * error / scale / (moved + r), WIDEST),
-            )
+            score = -0.75 * math.log(z2 / edge)
+            widen = min(error * error / scale / (moved + r), WIDEST)
             z2, square = edge, scale
             for i in range(n if moved > 0 else 0):
                 path.mean[i] += slab[i, 0] * cue.x / moved * error

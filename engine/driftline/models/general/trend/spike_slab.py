@@ -2,11 +2,14 @@
 
 import math
 
-from driftline.declare import BROKEN, OK, Tick
+from driftline.declare import BROKEN, OK, RESTARTED, Tick
+from driftline.filters.discrete import belief
 from driftline.filters.mixture import mixture_kalman
+from driftline.guards.checks import is_stuck
 from driftline.models.general.trend import changes, feed, paths
 from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Record, kernel
+from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
 VAGUE = 1e10  # the first variance, in noise variances
@@ -23,10 +26,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         state.ledger.latest = math.nan
     if stream.regressed and math.isnan(x):
         y = math.nan
-    regressed = not math.isnan(x)
+    regressed, status = not math.isnan(x), OK
     if not math.isnan(y) and (not stream.seen or feed.is_lost(stream, tick) or regressed > stream.regressed):
         if regressed and x == 0:  # it gives no scale for the first trend
             return OK
+        status = RESTARTED if stream.seen else OK
         _start(c, state, y, x)
     elif not stream.seen:
         return OK
@@ -50,20 +54,21 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         state.floor = cue[0].floor
     if cue[0].scored:
         out.residual = _residual(state, work)
-    loglik = _weigh(state, work, cue[0].scored and stream.repeats < feed.STUCK_AFTER)
+    loglik = _weigh(state, work, cue[0].scored and not is_stuck(c, stream.repeats))
     if cue[0].scored:
         out.loglik = loglik
     _publish(c, state, work, cue[0], out)
     if not math.isnan(y):
         _look_for_changes(c, state, work, tick, out)
     out.change_time = state.ledger.latest
-    return OK
+    return status
 
 
 @kernel
 def _start(c: Record, state: Record, y: float, x: float) -> None:
     regressed = not math.isnan(x)
-    feed.restart(state.feed, regressed)
+    fill(as_numbers(state.feed), 0.0)
+    state.feed.regressed = regressed
     state.ledger.count, state.floor = 0, 0.0
     for k in range(len(c.phi)):
         mixture, path = state.mixtures[k], state.mixtures[k].paths[0]
@@ -97,27 +102,21 @@ def _residual(state: Record, work: Record) -> float:
 @kernel
 def _weigh(state: Record, work: Record, learn: bool) -> float:
     """work.shares ← each correlation's probability. Returns log Σ prior share × density."""
-    top, before, after = -math.inf, 0.0, 0.0
+    before = belief.normalise_logs(state.evidence, work.shares)
+    top = -math.inf
     for k in range(len(work.shares)):
-        top = max(top, state.evidence[k] + work.logliks[k])
-    for k in range(len(work.shares)):
-        evidence = state.evidence[k] + work.logliks[k] - top
-        work.shares[k] = math.exp(evidence)
-        before, after = before + math.exp(state.evidence[k]), after + work.shares[k]
-        if learn:
-            state.evidence[k] = max(FORGET * evidence, LOWEST_EVIDENCE)
-    for k in range(len(work.shares)):
-        work.shares[k] /= after
-    return top + math.log(after / before)
+        work.logliks[k] += state.evidence[k]
+        top = max(top, work.logliks[k])
+    for k in range(len(work.shares) if learn else 0):
+        state.evidence[k] = max(FORGET * (work.logliks[k] - top), LOWEST_EVIDENCE)
+    return belief.normalise_logs(work.logliks, work.shares) - before
 
 
 @kernel
 def _publish(c: Record, state: Record, work: Record, cue: Record, out: Record) -> None:
     """Moments over every leaf, by West's running update so that a large level loses no digits."""
     stream, order, oldest = state.feed, c.sizes.shape[1], (cue.slot + 1) % len(state.times)
-    widen = (
-        1.0 if c.noise_var else stream.dof / max(stream.dof - 2, 1.0)
-    )  # a Student-t's variance over its scale
+    widen = 1.0 if c.noise_var else stream.dof / max(stream.dof - 2, 1.0)  # from a Student-t's scale
     total = trend = slope = revised = variance = revised_var = scale = upset = 0.0
     for k in range(len(c.phi)):
         leaves, weights = mixture_kalman.leaves(work.trees[k])
@@ -144,11 +143,8 @@ def _publish(c: Record, state: Record, work: Record, cue: Record, out: Record) -
     if known:
         out.trend_sd, out.noise_sd = math.sqrt(variance), stream.noise
     if stream.slot >= len(state.times):
-        out.delayed_trend, out.delayed_trend_sd = (
-            revised,
-            math.sqrt(max(revised_var, 0.0)) if known else math.nan,
-        )
-        out.delayed_time = state.times[oldest]
+        out.delayed_trend, out.delayed_time = revised, state.times[oldest]
+        out.delayed_trend_sd = math.sqrt(max(revised_var, 0.0)) if known else math.nan
 
 
 @kernel

@@ -12,8 +12,8 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
-from driftline.declare.chart import Panel
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation
+from driftline.declare.limits import outlier_setting
 from driftline.models.health.glucose import adaptive, features, feed, refitting, regimes, simulator
 from driftline.settings import PositiveDuration, setting
 
@@ -22,6 +22,7 @@ MG_PER_UNIT = {"mg/dL": 1.0, "mmol/L": 18.0}
 # In rising order. The middle four are the international consensus, which rounds in each unit.
 LEVELS = ("sensor_min", "urgent_low", "low", "high", "very_high", "sensor_max")
 DEFAULT_LEVELS = {"mg/dL": (40, 54, 70, 180, 250, 400), "mmol/L": (2.2, 3.0, 3.9, 10.0, 13.9, 22.2)}
+OUTLIER_LIMIT = 5.0
 SHORT_WAIT = {"wait_readings": 40, "wait_fingersticks": 3}
 
 
@@ -35,6 +36,7 @@ class Glucose(Model):
     area = "Health"
     summary = "Forecasts and alerts from a glucose monitor. Not a medical device."
     examples = ({}, {"mode": "raw", "unit": "mmol/L"}, {"variant": "three_regime", **SHORT_WAIT})
+    state_settings = ("mode", "variant")
 
     step: PositiveDuration = setting(timedelta(minutes=5), "The time between readings that have no `time`.")
     unit: Literal["mg/dL", "mmol/L"] = setting("mg/dL", "Of every glucose input, output and threshold.")
@@ -54,11 +56,15 @@ class Glucose(Model):
     wait_fingersticks: int = setting(5, "Wang's variants: its fingersticks before the first fit.", ge=1)
     refit_every: int = setting(20, "Wang's variants: readings between fits.", ge=1)
     seed: int = setting(0, "With the key, this fixes the random numbers of `three_regime`.")
+    # Applied by the tracker, to what it learns of the noise. Setting a reading aside could hide a low.
+    outlier_limit: float | None = outlier_setting(OUTLIER_LIMIT)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.variant != "adaptive" and self.mode == "calibrated":
             raise ValueError(f"variant: {self.variant!r} models raw current, so mode cannot be 'calibrated'")
+        if self.variant != "adaptive" and self.outlier_limit != OUTLIER_LIMIT:
+            raise ValueError(f"outlier_limit: variant {self.variant!r} believes every reading")
         levels = self._levels()
         for lower, upper in itertools.pairwise(LEVELS):
             if levels[lower] >= levels[upper]:

@@ -87,7 +87,7 @@ def _follow(
     side = 0.0 if raw else -1.0 if signal == c.sensor_min else 1.0 if signal == c.sensor_max else 0.0
     if side == 0:
         out.residual = tracker.residual(state.tracker, y)
-    loglik = tracker.update(state.tracker, y, side, silent > 0, work.tracker)
+    loglik = tracker.update(c, state.tracker, y, side, silent > 0, work.tracker)
     out.loglik = loglik if side != 0 else loglik - math.log(signal)
 
 

@@ -110,7 +110,7 @@ def finish(c: Record, feed: Record, sensed: float, stick: float, out: Record) ->
         out.forecast_hi[horizon] /= c.unit
     out.reading = stick if math.isnan(sensed) or stick < sensed else sensed
     if not math.isnan(out.reading):
-        feed.reading = out.reading
+        feed.reading = out.reading * c.unit
     if not math.isnan(sensed):
         _count(c, feed, sensed)
     total = feed.minutes[0] + feed.minutes[1] + feed.minutes[2]

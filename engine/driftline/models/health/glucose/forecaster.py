@@ -8,7 +8,7 @@ each side, which is nudged until 5% of outcomes pass it.
 
 import math
 
-from driftline.learning.least_squares import loosen, regress
+from driftline.learning.least_squares import loosen, regress, reset
 from driftline.models.health.glucose import features, warning
 from driftline.models.health.glucose.features import FEATURES, HISTORY
 from driftline.models.health.glucose.feed import FRESH, HORIZONS, Z90
@@ -44,7 +44,7 @@ WORK = layout_of(
 @kernel
 def start(c: Record, forecaster: Record) -> None:
     copy_matrix(c.population, forecaster.weights)
-    loosen(forecaster.cov, PRIOR_VARIANCE, PRIOR_VARIANCE)
+    reset(forecaster.cov, PRIOR_VARIANCE)
     for h in range(AHEAD):
         forecaster.multipliers[h, 0] = forecaster.multipliers[h, 1] = FIRST_MULTIPLIER
 

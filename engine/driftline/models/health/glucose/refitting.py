@@ -74,6 +74,9 @@ def _filter(
     loglik = 0.0
     for left in range(max(steps, 1), 0, -1):
         loglik += _push(c, state, work, tick, kind, isig if left == 1 else math.nan, math.nan)
+    if math.isfinite(loglik + isig):
+        paths, weights = mixture_kalman.leaves(work.tree)
+        out.residual = regimes.residual(paths, weights, state.window[(state.rows - 1) % WINDOW], work.system)
     if not math.isnan(stick):
         if state.fitted_at:
             _publish(c, state, work, out)

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from driftline.filters.discrete import belief
 from driftline.filters.gaussian import kalman
 from driftline.filters.mixture import mixture_kalman
 from driftline.models.health.glucose.feed import DAY, HORIZONS, Z90
 from driftline.models.health.glucose.warning import HIGHEST_BAR
-from driftline.numerics.distributions import normal_cdf, normal_logpdf
+from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import layout_of
 
@@ -64,7 +65,7 @@ SYSTEM = layout_of(
     dict.fromkeys(("alpha", "decay", "stick_var", "current_var", "beta"), "f8")
     | dict.fromkeys(("mu", "state_var", "log_start"), ("f8", (REGIMES,)))
     | dict.fromkeys(("chain", "log_chain"), ("f8", (REGIMES, REGIMES)))
-    | {"kalman": kalman.workspace(1), "h": ("f8", (1,)), "moments": ("f8", (2, REGIMES, 3))}
+    | {"h": ("f8", (1,)), "moments": ("f8", (2, REGIMES, 3))}
 )
 
 
@@ -118,19 +119,37 @@ def extend(path: Record, regime: int, cue: Record, system: Record) -> float:
     if score == -math.inf:
         return -math.inf
     if not math.isnan(cue.isig):
-        # The straight line would reach zero on a sensor worn long enough.
-        sensitivity = system.alpha * max(1 + system.decay * cue.age, 0.1)
-        score += _absorb(path, sensitivity, system.current_var, cue.isig, system)
+        score += _absorb(path, _sensitivity(system, cue), system.current_var, cue.isig)
     if not math.isnan(cue.stick):
-        score += _absorb(path, 1.0, system.stick_var, cue.stick, system)
+        score += _absorb(path, 1.0, system.stick_var, cue.stick)
     return float(score)
 
 
 @kernel
-def _absorb(path: Record, slope: float, noise: float, y: float, system: Record) -> float:
-    system.h[0] = slope
-    error, variance = kalman.update_scalar(path.mean, path.cov, system.h, noise, y, system.kalman)
+def _sensitivity(system: Record, cue: Record) -> float:
+    """The straight line would reach zero on a sensor worn long enough."""
+    return float(system.alpha * max(1 + system.decay * cue.age, 0.1))
+
+
+@kernel
+def _absorb(path: Record, slope: float, noise: float, y: float) -> float:
+    error = y - slope * path.mean[0]
+    gain, path.cov[0, 0], variance = kalman.univariate_gain(path.cov[0, 0], noise, slope)
+    path.mean[0] += gain * error
     return normal_logpdf(error, variance)
+
+
+@kernel
+def residual(paths: Array, weights: Array, cue: Record, system: Record) -> float:
+    """Of the current that the paths have just absorbed. They keep no forecast, so the update is undone."""
+    slope, below, above = _sensitivity(system, cue), 0.0, 0.0
+    for i in range(len(paths)):
+        if weights[i] > 0:
+            left = 1 - slope**2 * paths[i].cov[0, 0] / system.current_var  # 1 − slope·gain
+            error, variance = (cue.isig - slope * paths[i].mean[0]) / left, system.current_var / left
+            prior = weights[i] * math.exp(min(-normal_logpdf(error, variance), 600.0))
+            below, above = belief.add_tails(below, above, prior, error / math.sqrt(variance))
+    return deviate_between(below, above)
 
 
 @kernel

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from driftline.filters.mixture.mixture_kalman import stationary
+from driftline.filters.discrete.belief import stationary
+from driftline.filters.gaussian.system import autoregression
 from driftline.models.health.glucose import calibration, regimes, tracker
 from driftline.models.health.glucose.feed import DAY
 from driftline.numerics.jit import Array
@@ -50,9 +51,8 @@ def raw(steps: int, minutes: float, rng: np.random.Generator) -> Feed:
     gain += np.cumsum(rng.normal(0, calibration.GAIN_WALK * math.sqrt(minutes / DAY), steps))
     kept = math.exp(-minutes / calibration.MISMATCH_MINUTES)
     mismatch = rng.normal(0, calibration.PRIOR_SD[calibration.MISMATCH], steps)
-    for t in range(1, steps):
-        mismatch[t] = kept * mismatch[t - 1] + math.sqrt(1 - kept**2) * mismatch[t]
-    glucose = np.exp(tissue + lag * rate / power + mismatch)
+    mismatch[1:] *= math.sqrt(1 - kept**2)
+    glucose = np.exp(tissue + lag * rate / power + autoregression(kept, mismatch))
     current = (tissue - gain - decay * age) / power + rng.normal(0, SENSOR_NOISE, steps)
     sticks = glucose * np.exp(rng.normal(0, calibration.METER_SD, steps))
     return _raw_feed(calibration.TYPICAL_CURRENT * np.exp(current), sticks, pricked, sensor), glucose

@@ -10,6 +10,7 @@ import math
 
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.censored import update_censored
+from driftline.guards.checks import winsorise
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.layout import layout_of
@@ -20,7 +21,6 @@ NOISE_SDS = (0.004, 0.008, 0.014, 0.025, 0.05, 0.15, 0.6)  # at scale 1
 MEMORY = 600.0  # readings
 PRIOR_READINGS = 5.0
 LEAST_SCALE = 0.01  # so that a stuck sensor does not make the filter deaf
-LARGEST_SURPRISE = 25.0  # squared deviations that one reading may teach
 
 MEMBER = layout_of({"mean": ("f8", (2,)), "cov": ("f8", (2, 2)), "scale": "f8", "log_spread": "f8"})
 TRACKER = layout_of({"members": (MEMBER, (len(NOISE_SDS),)), "count": "f8", "best": "i8"})
@@ -66,7 +66,7 @@ def residual(tracker: Record, y: float) -> float:
 
 
 @kernel
-def update(tracker: Record, y: float, side: float, learn: bool, work: Record) -> float:
+def update(c: Record, tracker: Record, y: float, side: float, learn: bool, work: Record) -> float:
     """Absorb log signal y, or with side = ±1 a limit that it passed. Returns the log predictive density."""
     work.h[0], work.h[1] = 1.0, 0.0
     learn = learn and side == 0
@@ -82,7 +82,7 @@ def update(tracker: Record, y: float, side: float, learn: bool, work: Record) ->
             error, variance = kalman.update_scalar(member.mean, member.cov, work.h, noise, y, work.kalman)
             score = normal_logpdf(error, variance * member.scale)
             if learn:
-                square = min(error * error / variance, LARGEST_SURPRISE * member.scale)
+                square = winsorise(c, error, math.sqrt(variance * member.scale)) ** 2 / variance
                 member.scale = max(member.scale + (square - member.scale) / tracker.count, LEAST_SCALE)
                 member.log_spread += (math.log(variance) - member.log_spread) / tracker.count
         if k == tracker.best:

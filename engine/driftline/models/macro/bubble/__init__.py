@@ -7,22 +7,24 @@ bubble's level and the regime s. `dividends` holds the fundamental, `regimes` th
 learning, `step` the filter, and `presets` the parameter values.
 """
 
+import math
 from datetime import timedelta
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from driftline.declare import RESIDUAL, Fitting, Input, Kernel, Model, Output, Readings, Rule, Simulation
-from driftline.declare.chart import Panel
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Vector, as_vector, listed
 from driftline.declare.model import SEED
-from driftline.filters.gaussian import kalman
 from driftline.filters.mixture import mixture_kalman
-from driftline.models.macro.bubble import dividends, fitting, regimes, simulators, step
+from driftline.models.macro.bubble import dividends, regimes, simulators, step
 from driftline.models.macro.bubble.presets import PRESETS, REGIMES_OF, Variant
 from driftline.numerics.jit import Array
 from driftline.settings import SECONDS, setting
+
+STARTS = 6  # of a fit: regimes can divide a history in several ways, each a peak
 
 Probabilities = Annotated[list[Annotated[float, Field(gt=0, lt=1)]], BeforeValidator(listed)]
 Deviations = Annotated[list[Annotated[float, Field(ge=1e-6, le=10)]], BeforeValidator(listed)]
@@ -33,6 +35,7 @@ class Bubble(Model):
     area = "Macro"
     summary = "A speculative bubble in a price, and the chance that it is collapsing."
     examples = ({}, {"variant": "two_regimes", "preset": "wang_2018", "learning": False, "step": "1q"})
+    state_settings = ("variant",)
 
     variant: Variant = setting(
         "three_regimes_v1", "Which regimes there are, and how they may follow each other."
@@ -105,6 +108,7 @@ class Bubble(Model):
             "shared_noise": len(noise) == 1,
             "dividend": np.array([self._value("dividend_drift"), *ar]),
             "dividend_sd": float(self._value("dividend_sd")),
+            "outlier_limit": self.outlier_limit or dividends.USUAL_LIMIT,
             "initial_sd": self.initial_sd,
             "learning": self.learning,
             "quarters_per_step": self.step.total_seconds() / SECONDS["q"] if self.step else 1.0,
@@ -130,8 +134,7 @@ class Bubble(Model):
     def outputs(self) -> tuple[Output, ...]:
         names = tuple(f"regime_{name}" for name in regimes.NAMES)
         return (
-            Output("bubble", "Log price minus log fundamental value."),
-            Output("bubble_sd", "Its standard deviation."),
+            *with_sd("bubble", "Log price minus log fundamental value."),
             Output("bubble_change", "Its change since the last price."),
             Output(
                 "p_collapse", "Probability of the collapsing regime if bubble and real price fell, else 0."
@@ -153,12 +156,8 @@ class Bubble(Model):
     def alerts(self) -> dict[str, Rule]:
         # One crash often has several legs. The cool-down keeps them to one alert a year.
         year = timedelta(days=365) if self.step else 4
-        shared: dict[str, Any] = {
-            "above": 0.5,
-            "clear": 0.2,
-            "cooldown": year,
-            "include": ("bubble", "bubble_change"),
-        }
+        shared: dict[str, Any] = {"above": 0.5, "clear": 0.2, "cooldown": year}
+        shared["include"] = ("bubble", "bubble_change")
         return {
             "collapse": Rule(output="p_collapse", severity="critical", message="Bubble collapsing", **shared),
             "exploding": Rule(output="p_explosion", message="Bubble exploding", **shared),
@@ -179,7 +178,6 @@ class Bubble(Model):
         }
         work = {
             "tree": mixture_kalman.workspace(step.PATH, size, regimes.COUNT),
-            "kalman": kalman.workspace(1),
             "h": ("f8", (1,)),
             "now": regimes.PARAMETERS,
             "over": regimes.INTERVAL,
@@ -189,7 +187,26 @@ class Bubble(Model):
         return Kernel(step.step, self.constants(), state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
-        return fitting.declare(self, readings)
+        """The starting values owe nothing to the presets."""
+        count, quarters = len(REGIMES_OF[self.variant]), self.constants()["quarters_per_step"]
+        noise, dividend_sd = (
+            math.sqrt(change_variance(np.log(readings[name])) / quarters) for name in ("price", "dividend")
+        )
+        free = [Free("psi", 0.98), Free("noise", [noise] * count)]
+        if count > 1:
+            free.append(Free("stay", [0.9] + [0.5] * (count - 1)))
+        if count > 1 and self.slopes is None:
+            free.append(Free("collapse_slope", 0.5))
+        if self.variant == "three_regimes_v2":
+            free.append(Free("exploding_share", 0.5))
+        if np.isfinite(readings["dividend"]).any():
+            free += [
+                Free("dividend_drift", 0.0, scale=dividend_sd / 10),
+                Free("dividend_ar", [0.0, 0.0], scale=0.1),
+                Free("dividend_sd", dividend_sd),
+            ]
+        exact = self.method == "merge"
+        return Fitting(free, {"learning": False}, exact, starts=STARTS if exact and count > 1 else 1)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         if self.simulator == "evans":

@@ -9,6 +9,8 @@ import math
 
 import numpy as np
 
+from driftline.guards.checks import is_outlier, winsorise
+from driftline.models.macro.bubble.regimes import MEMORY_QUARTERS
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
@@ -30,7 +32,7 @@ PRIOR_COUNT = 2.0
 VARIANCE_MEMORY_QUARTERS = 16.0  # dividends are far noisier in some eras than in others
 # Interpolated dividends look very persistent, which would multiply their noise into the fundamental.
 LARGEST_AR = 0.45
-WILD = 6.0  # standard deviations; learned from as if no larger
+USUAL_LIMIT = 6.0  # for dividends, where `outlier_limit` is unset; a price that far out may be a collapse
 
 
 @inline_kernel
@@ -64,9 +66,7 @@ def _estimate(c: Record, state: Record, work: Record) -> float:
 
 
 @kernel
-def advance(
-    c: Record, state: Record, work: Record, log_level: float, quarters: float, fade: float
-) -> tuple[float, float]:
+def advance(c: Record, state: Record, work: Record, log_level: float, quarters: float) -> tuple[float, float]:
     """Absorb a log real dividend. Returns the fundamental's change and the log density, or NaNs at first."""
     change, lags = log_level - state.log_level if state.known else 0.0, state.regressors
     growth, moved, loglik = change / quarters, math.nan, math.nan
@@ -75,17 +75,17 @@ def advance(
         expected = dot(work.dividend, lags)
         loglik = normal_logpdf(change - expected * quarters, variance * quarters)
         moved = fundamental_change(change, growth, lags, work.dividend, 1 / c.growth)
-        limit = WILD * math.sqrt(variance / quarters)
-        if c.learning and abs(lags[1]) + abs(lags[2]) < 4 * limit:
-            _learn(state, expected, min(max(growth - expected, -limit), limit), quarters, fade)
+        sd = math.sqrt(variance / quarters)
+        if c.learning and not is_outlier(c, abs(lags[1]) + abs(lags[2]), 4 * sd):
+            _learn(state, expected, winsorise(c, growth - expected, sd), quarters)
     lags[0], lags[1], lags[2] = 1.0, growth, lags[1]
     state.log_level, state.known = log_level, min(state.known + 1, 3)
     return moved, loglik
 
 
 @kernel
-def _learn(state: Record, expected: float, error: float, quarters: float, fade: float) -> None:
-    lags = state.regressors
+def _learn(state: Record, expected: float, error: float, quarters: float) -> None:
+    lags, fade = state.regressors, math.exp(-quarters / MEMORY_QUARTERS)
     for i in range(3):
         state.moments[i] = fade * state.moments[i] + quarters * lags[i] * (expected + error)
         for j in range(3):

@@ -10,8 +10,10 @@ added to priors at the given values, and fade slowly.
 
 import math
 
+from driftline.filters.discrete import belief
+from driftline.filters.mixture import mixture_kalman
 from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.layout import layout_of
+from driftline.numerics.layout import as_numbers, layout_of
 
 NAMES = ("surviving", "exploding", "collapsing")
 COUNT = 3
@@ -39,12 +41,8 @@ def solve(c: Record, stay: Array, collapse_slope: float, long_run: Array, slopes
     """Write the long-run probabilities and the rational slopes, each (3,)."""
     leaving = 1 - stay[SURVIVING]
     exploding, collapsing = leaving * c.share / (1 - stay[EXPLODING]), leaving / (1 - stay[COLLAPSING])
-    total = 1 + exploding + collapsing
-    long_run[SURVIVING], long_run[EXPLODING], long_run[COLLAPSING] = (
-        1 / total,
-        exploding / total,
-        collapsing / total,
-    )
+    long_run[SURVIVING], long_run[EXPLODING], long_run[COLLAPSING] = 1.0, exploding, collapsing
+    belief.normalise(long_run)
     shortfall = collapsing * (c.growth - collapse_slope)
     slopes[SURVIVING] = c.growth + (0.0 if exploding > 0 else shortfall)
     slopes[EXPLODING] = c.growth + (shortfall / exploding if exploding > 0 else 0.0)
@@ -113,28 +111,18 @@ def over_interval(c: Record, now: Record, quarters: float, over: Record) -> None
 
 
 @kernel
-def learn(
-    c: Record,
-    evidence: Record,
-    work: Record,
-    paths: Array,
-    weights: Array,
-    change: float,
-    quarters: float,
-    fade: float,
-) -> None:
-    """Add one reading's expected statistics, from the paths that have just absorbed it."""
+def learn(c: Record, evidence: Record, work: Record, change: float, quarters: float) -> None:
+    """The E step: add one reading's expected statistics, from the paths that have just absorbed it."""
+    paths, weights = mixture_kalman.leaves(work.tree)
+    fade, sums = math.exp(-quarters / MEMORY_QUARTERS), as_numbers(evidence)
     now, over, typical = work.now, work.over, 0.0
     for s in range(COUNT):
         typical += MEAN_ABS_NORMAL * now.long_run[s] * c.noise[s] * math.sqrt(quarters)
-        evidence.time[s], evidence.exits[s] = fade * evidence.time[s], fade * evidence.exits[s]
-        evidence.count[s], evidence.squares[s] = fade * evidence.count[s], fade * evidence.squares[s]
-    evidence.sizes = fade * evidence.sizes + min(abs(change) / typical, LARGEST_SIZE * _scale(evidence))
-    evidence.readings = fade * evidence.readings + 1
-    evidence.collapse_weight, evidence.collapse_sum = (
-        fade * evidence.collapse_weight,
-        fade * evidence.collapse_sum,
-    )
+    size = min(abs(change) / typical, LARGEST_SIZE * _scale(evidence))
+    for i in range(len(sums)):
+        sums[i] *= fade
+    evidence.sizes += size
+    evidence.readings += 1
     for k in range(len(paths)):
         if weights[k] > 0:
             path, weight = paths[k], weights[k]

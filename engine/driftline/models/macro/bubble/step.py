@@ -14,7 +14,7 @@ PATH = mixture_kalman.path_layout(1, {"previous": "i8"} | mixture_kalman.RESIDUA
 CUE = layout_of({"change": "f8", "wild": "i8"})
 MERGE = -1
 PRICE, DIVIDEND, INDEX = range(3)  # in state.latest; 0 until first seen
-WILD = 3.0  # a bubble that changes twentyfold at once is bad data, and teaches nothing
+ABSURD = 3.0  # a bubble that changes twentyfold at once is bad data, and teaches nothing
 
 
 @kernel
@@ -23,11 +23,11 @@ def extend(path: Record, regime: int, cue: Record, work: Record) -> float:
     probability, noise = work.over.chain[path.regime, regime], work.over.variances[regime]
     if probability == 0:
         return -math.inf
-    work.h[0], path.previous = work.over.slopes[regime] - 1, path.regime
-    mean, spread = path.mean[0], path.cov[0, 0]
-    error, variance = kalman.update_scalar(path.mean, path.cov, work.h, noise, cue.change, work.kalman)
-    if cue.wild:
-        path.mean[0], path.cov[0, 0] = mean, spread
+    slope, path.previous = work.over.slopes[regime] - 1, path.regime
+    error = cue.change - slope * path.mean[0]
+    gain, left, variance = kalman.univariate_gain(path.cov[0, 0], noise, slope)
+    if not cue.wild:
+        path.mean[0], path.cov[0, 0] = path.mean[0] + gain * error, left
     path.mean[0] += cue.change
     path.residual, path.log_density = error / math.sqrt(variance), normal_logpdf(error, variance)
     return math.log(probability) + float(path.log_density)
@@ -53,14 +53,12 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         deflator = math.log(latest[INDEX]) if latest[INDEX] else 0.0
         log_price = math.log(latest[PRICE]) - deflator
         log_dividend = math.log(latest[DIVIDEND]) - deflator if latest[DIVIDEND] else 0.0
-        fade = math.exp(-quarters / regimes.MEMORY_QUARTERS)
-        fundamental, loglik = dividends.advance(c, state.dividends, work, log_dividend, quarters, fade)
+        fundamental, loglik = dividends.advance(c, state.dividends, work, log_dividend, quarters)
         price_change, state.log_price = log_price - state.log_price, log_price
         if not math.isnan(fundamental):
             out.loglik = loglik if latest[DIVIDEND] else 0.0
-            return _absorb(
-                c, state, work, price_change, price_change - fundamental, quarters, fade, tick, out
-            )
+            out.bubble_change = price_change - fundamental
+            return _absorb(c, state, work, price_change, quarters, tick, out)
     _publish_unchanged(state, work, out)
     return OK
 
@@ -77,17 +75,10 @@ def _start(c: Record, mixture: Record, now: Record) -> None:
 
 @kernel
 def _absorb(
-    c: Record,
-    state: Record,
-    work: Record,
-    price_change: float,
-    change: float,
-    quarters: float,
-    fade: float,
-    tick: Tick,
-    out: Record,
+    c: Record, state: Record, work: Record, price_change: float, quarters: float, tick: Tick, out: Record
 ) -> int:
-    mixture, wild = state.mixture, abs(change) > WILD
+    """The mixture Kalman filter's step, on `out.bubble_change`."""
+    mixture, change, wild = state.mixture, out.bubble_change, abs(out.bubble_change) > ABSURD
     regimes.over_interval(c, work.now, quarters, work.over)
     cue = mixture_kalman.next_cue(mixture)
     cue.change, cue.wild = change, wild
@@ -96,12 +87,12 @@ def _absorb(
         return BROKEN
     paths, weights = mixture_kalman.leaves(work.tree)
     _publish(paths, weights, 0.0, work, out)
-    out.bubble_change, out.residual = change, mixture_kalman.residual(work.tree)
+    out.residual = mixture_kalman.residual(work.tree)
     # A negative bubble that shrinks is the collapsing regime too, but it is a rally.
     out.p_collapse = out.regimes[regimes.COLLAPSING] * (change < 0 and price_change < 0)
     out.p_explosion = _explosion(paths, weights)
     if c.learning and not wild and price_change != 0:
-        regimes.learn(c, state.evidence, work, paths, weights, change, quarters, fade)
+        regimes.learn(c, state.evidence, work, change, quarters)
     if c.method == MERGE:
         mixture_kalman.merge(mixture, work.tree)
     else:

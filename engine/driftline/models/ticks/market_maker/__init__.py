@@ -15,20 +15,13 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
-from driftline.declare.fitting import change_variance
+from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
+from driftline.declare.fitting import Fitting, Free, Readings, change_variance
+from driftline.declare.limits import outlier_setting, stuck_setting
+from driftline.guards.monitor import MONITOR
 from driftline.learning import scale
-from driftline.models.ticks.market_maker.step import (
-    BAD_SIDE,
-    INFORMED_RATIO,
-    USUAL_RATE,
-    after_news,
-    after_order,
-    after_silence,
-    learn_rate,
-    rates,
-    step,
-)
+from driftline.models.ticks.market_maker import step
+from driftline.models.ticks.market_maker.step import INFORMED_RATIO, USUAL_RATE
 from driftline.settings import setting
 
 SIDES = {"buy": 1.0, "b": 1.0, "sell": -1.0, "s": -1.0, "none": 0.0}
@@ -56,6 +49,9 @@ class MarketMaker(Model):
         ge=0,
         le=1e6,
     )
+    # Both are for the public value. A move beyond the limit is one that insiders did not foresee.
+    stuck_after: int | None = stuck_setting(10)
+    outlier_limit: float | None = outlier_setting(5.0)
 
     def inputs(self) -> tuple[Input, ...]:
         return (
@@ -65,8 +61,7 @@ class MarketMaker(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         return (
-            Output("value", "What insiders are thought to value the asset at.", "public_value"),
-            Output("value_sd", "Its standard deviation.", "public_value"),
+            *with_sd("value", "What insiders are thought to value the asset at.", "public_value"),
             Output("bid", "The value if the next order is a sell.", "public_value"),
             Output("ask", "The value if it is a buy.", "public_value"),
             Output("spread", "`ask` less `bid`, over `value`.", "fraction"),
@@ -77,6 +72,7 @@ class MarketMaker(Model):
             ),
             Output("volatility", "The public value's volatility, as given or learned.", "fraction per √step"),
             Output("uninformed_rate", "Uninformed orders on each side, as given or learned.", "per step"),
+            RESIDUAL,
         )
 
     def chart(self) -> list[Panel]:
@@ -101,7 +97,7 @@ class MarketMaker(Model):
         }
 
     def refusals(self) -> dict[int, str]:
-        return {BAD_SIDE: "side should be buy or 1, sell or -1, or empty or 0 for no order"}
+        return {step.BAD_SIDE: "side should be buy or 1, sell or -1, or empty or 0 for no order"}
 
     def _constants(self) -> dict[str, float]:
         rho = 1 / (1 + self.insider_noise**2)
@@ -124,9 +120,9 @@ class MarketMaker(Model):
             "quiet": "f8",  # steps of silence since the last order
             "waits": scale.SCALE,  # between uninformed orders
             "scale": scale.SCALE,
-            "feed": scale.FEED,
+            "feed": MONITOR,
         }
-        return Kernel(step, self._constants(), state)
+        return Kernel(step.step, self._constants(), state)
 
     def fitting(self, readings: Readings) -> Fitting:
         volatility = min(math.sqrt(change_variance(np.log(readings["public_value"]))), 0.5)
@@ -141,33 +137,32 @@ class MarketMaker(Model):
         informed = INFORMED_RATIO * eta if self.informed_rate is None else self.informed_rate
         alpha = informed * rho / math.sqrt(self.reveal_every)
         news, noise = rng.standard_normal((2, steps)) * [[1], [self.insider_noise]]
-        lefts, sides, secrets = (
-            self.reveal_every - np.arange(steps) % length,
-            np.zeros(steps),
-            np.zeros(steps),
-        )
+        lefts = self.reveal_every - np.arange(steps) % length
+        sides, secrets = np.zeros((2, steps))
         for start in range(0, steps, length):
             moves = (news + noise)[start + 1 : start + length]
             rest = rng.normal(0, math.sqrt((self.reveal_every - len(moves)) / rho))
             secrets[start : start + length] = rest + np.append(moves[::-1].cumsum()[::-1], 0)
         mean = variance = 0.0
-        c, maker = SimpleNamespace(**self._constants()), SimpleNamespace(quiet=0.0)
-        maker.waits = SimpleNamespace(squares=0.0, dof=0.0)
+        c = SimpleNamespace(**self._constants(), outlier_limit=self.outlier_limit or math.inf)
+        maker = SimpleNamespace(quiet=0.0, waits=SimpleNamespace(squares=0.0, dof=0.0))
         rows = np.column_stack([lefts, news, secrets, rng.random(steps)]).tolist()
         for t, (left, change, secret, draw) in enumerate(rows):
             maker.quiet += t % length > 0
-            its_eta, its_alpha = rates(c, maker)
+            its_eta, its_alpha = step.rates(c, maker)
             if t % length:
-                mean, variance, _ = after_news(mean, variance, change, 1.0, left + 1, rho)
-                mean, variance, _ = after_silence(mean, variance, its_alpha, sigma * rho)
+                mean, variance, _, _ = step.after_news(c, mean, variance, change, 1.0, left + 1)
+                mean, variance, _ = step.after_silence(mean, variance, its_alpha, sigma * rho)
             else:
                 mean, variance = 0.0, left / rho
             gap = alpha * (secret - mean - sigma * rho * variance / 2)
             buys, both = eta + max(gap, 0), 2 * eta + abs(gap)
             if draw < both:
                 sides[t] = side = 1.0 if draw * max(both, 1) < buys else -1.0
-                mean, variance, log_rate = after_order(mean, variance, side, its_eta, its_alpha, sigma * rho)
-                learn_rate(maker, its_eta / math.exp(log_rate))
+                mean, variance, log_rate = step.after_order(
+                    mean, variance, side, its_eta, its_alpha, sigma * rho
+                )
+                step.learn_rate(maker, its_eta / math.exp(log_rate))
         public = 100 * np.exp(sigma * news.cumsum())
         insiders = public * np.exp(sigma * rho * secrets + (1 - rho) * sigma**2 * lefts / 2)
         return Simulation({"public_value": public, "side": sides}, {"value": insiders})

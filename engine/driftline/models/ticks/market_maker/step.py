@@ -2,14 +2,15 @@
 
 import math
 
-from driftline.declare import OK, Tick
-from driftline.filters.gaussian import piecewise
+from driftline.declare import OK, RESTARTED, Tick
+from driftline.filters.gaussian import kalman, piecewise
+from driftline.guards import monitor
+from driftline.guards.checks import winsorise
 from driftline.learning import scale
 from driftline.numerics.distributions import normal_cdf, normal_logpdf
 from driftline.numerics.jit import Record, kernel
 
 MEMORY = 1000  # changes of the public value
-LARGEST_NEWS = 5.0  # deviations; beyond this a move of the public value is one that insiders did not foresee
 MOST_SUBSTEPS = 32
 FIRST_ORDERS, ORDER_MEMORY = 20, 500  # uninformed orders
 USUAL_RATE, INFORMED_RATIO = 0.05, 0.8  # Lee's η in a thousandth of the horizon, and his α·σ√T/η
@@ -21,14 +22,18 @@ Update = tuple[float, float, float]
 
 
 @kernel
-def after_news(mean: float, variance: float, change: float, span: float, left: float, rho: float) -> Update:
-    """ΔV ~ N(ρUΔ/τ, Δ(1 − ρΔ/τ)), then U' ~ N(k(U − ΔV), kγ²Δ) with k = (τ − Δ)/(τ − ρΔ)."""
-    slope = rho * span / left
-    error, total = change - slope * mean, slope * slope * variance + span * (1 - slope)
-    gain, limit = slope * variance / total, LARGEST_NEWS * math.sqrt(total)
-    foreseen, keep = min(max(error, -limit), limit), (left - span) / (left - rho * span)
-    variance = keep * (keep * variance * (1 - gain * slope) + (1 / rho - 1) * span)
-    return keep * (mean * (1 - slope) + (gain - 1) * foreseen), variance, normal_logpdf(error, total)
+def after_news(
+    c: Record, mean: float, variance: float, change: float, span: float, left: float
+) -> tuple[float, float, float, float]:
+    """A Kalman step, which also returns the residual. With k = (τ − Δ)/(τ − ρΔ):
+
+    ΔV ~ N(ρUΔ/τ, Δ(1 − ρΔ/τ))        U' ~ N(k(U − ΔV), kγ²Δ)
+    """
+    slope, keep = c.rho * span / left, (left - span) / (left - c.rho * span)
+    gain, variance, total = kalman.univariate_gain(variance, span * (1 - slope), slope)
+    error, sd = change - slope * mean, math.sqrt(total)
+    mean = keep * (mean * (1 - slope) + (gain - 1) * winsorise(c, error, sd))
+    return mean, keep * (keep * variance + (1 / c.rho - 1) * span), normal_logpdf(error, total), error / sd
 
 
 @kernel
@@ -59,13 +64,13 @@ def after_order(mean: float, variance: float, side: float, eta: float, alpha: fl
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    side, public = reading.side, reading.public_value
+    side, public, status = reading.side, reading.public_value, OK
     if abs(side) > 0 and abs(side) != 1:
         return BAD_SIDE
     seen = not (math.isnan(side) and math.isnan(public))
     state.waited += tick.dt
     state.public = state.public if math.isnan(public) else public
-    teaches = not math.isnan(public) and scale.watch(state.feed, math.log(public))
+    teaches = not math.isnan(public) and monitor.watch(c, state.feed, math.log(public))
     sigma, loglik = c.volatility or math.sqrt(scale.variance(state.scale)), 0.0
     unit = c.rho * min(sigma, 10 / math.sqrt(c.horizon)) if sigma > 0 else 0.0
     opens = state.waited >= state.left or state.anchor == 0
@@ -78,10 +83,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         if state.waited > 0 and not math.isnan(public):
             change, span = math.log(public) - math.log(state.anchor), state.waited
             if sigma > 0:
-                mean, variance, loglik = after_news(mean, variance, change / sigma, span, state.left, c.rho)
+                news = after_news(c, mean, variance, change / sigma, span, state.left)
+                mean, variance, loglik, out.residual = news
                 loglik -= math.log(sigma)
             if teaches:
-                _learn_volatility(state, change * change / span)
+                status = _learn_volatility(c, state, change * change / span)
             state.left, state.anchor, state.waited = state.left - span, public, 0.0
         # The value moves during a long silence, and the rates with it.
         parts = int(min(10 * alpha * tick.dt * math.sqrt(variance), MOST_SUBSTEPS - 1)) + 1
@@ -98,7 +104,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         if sigma > 0:
             out.loglik = loglik if seen else math.nan
             _quote(c, state, sigma, out)
-    return OK
+    return status
 
 
 @kernel
@@ -121,12 +127,14 @@ def learn_rate(state: Record, uninformed: float) -> None:
 
 
 @kernel
-def _learn_volatility(state: Record, square: float) -> None:
-    usual = scale.variance(state.scale) if state.feed.changes > scale.FIRST_CHANGES else math.nan
+def _learn_volatility(c: Record, state: Record, square: float) -> int:
+    usual = scale.variance(state.scale) if state.feed.changes > monitor.FIRST_CHANGES else math.nan
     scale.learn(state.scale, square, usual, 1.0, MEMORY)
-    if scale.began_wildly(state.feed):
-        state.scale.squares = state.scale.dof = state.feed.first = state.feed.later = 0.0
-        state.feed.changes = 0
+    if not monitor.began_wildly(state.feed):
+        return OK
+    state.scale.squares = state.scale.dof = state.feed.first = state.feed.later = 0.0
+    state.feed.changes = 0
+    return OK if c.volatility else RESTARTED
 
 
 @kernel

@@ -11,25 +11,21 @@ one for each half tick. Unset parameters follow the slope of the likelihood.
 """
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Panel, Readings, Rule, Simulation
+from driftline.declare import RESIDUAL, SURPRISE, Input, Kernel, Model, Output, Rule, Simulation, with_sd
+from driftline.declare.chart import Panel
+from driftline.declare.fitting import Fitting, Free, Readings
+from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.declare.matrices import Vector
 from driftline.learning import recursive_ml
+from driftline.models.ticks.tick_price import step
 from driftline.models.ticks.tick_price.clustering import KINDS, convention_for
-from driftline.models.ticks.tick_price.step import (
-    BINS,
-    MOST_TICKS,
-    MOSTLY,
-    NEAR,
-    PARAMETERS,
-    TOO_LARGE,
-    USUAL_TICK,
-    step,
-)
+from driftline.models.ticks.tick_price.step import MOST_TICKS, PARAMETERS, USUAL_TICK
 from driftline.numerics.jit import Array
 from driftline.settings import setting
 
@@ -63,6 +59,8 @@ class TickPrice(Model):
     jump_mean: float = setting(0.0, "μ_J: the mean of a jump.", "fraction", ge=-0.5, le=0.5)
     jump_sd: float = setting(0.005, "σ_J: its standard deviation.", "fraction", ge=1e-9, le=0.5)
     memory: float = setting(200, "How far back the learned volatility looks.", "trades", ge=20, le=1e9)
+    stuck_after: int | None = stuck_setting(30)
+    outlier_limit: float | None = outlier_setting(6.0)
 
     @model_validator(mode="after")
     def _check_clustering(self) -> Self:
@@ -82,15 +80,15 @@ class TickPrice(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         return (
-            Output("value", "The value behind the price.", "price"),
-            Output("value_sd", "Its standard deviation.", "price"),
+            *with_sd("value", "The value behind the price.", "price"),
             Output("p_jump", "The probability that the value jumped since the last trade."),
-            Output("surprise", "How unlikely this price was.", "normal deviations"),
+            replace(SURPRISE, description="How unlikely this price was."),
             Output("volatility", "The value's volatility, as given or learned.", "fraction per √step"),
             Output("noise", "The mean size of the noise, as given or learned.", "ticks"),
             Output("clustering", "The chance that a price moves to a rounder one, as given or learned."),
             Output("tick_size", "The tick, as given or learned.", "price"),
             Output("off_tick", "The share of the last 50 new prices or so that fell between ticks."),
+            replace(RESIDUAL, description="Φ⁻¹ of the chance of a lower price, with ties split at random."),
         )
 
     def chart(self) -> list[Panel]:
@@ -107,18 +105,19 @@ class TickPrice(Model):
             rules["jump"] = jump
         if self.tick_size:
             rules["off_tick"] = Rule(
-                output="off_tick", above=MOSTLY, clear=0.3, message="tick_size looks too large"
+                output="off_tick", above=step.MOSTLY, clear=0.3, message="tick_size looks too large"
             )
         return rules
 
     def refusals(self) -> dict[int, str]:
-        return {TOO_LARGE: f"price is more than {MOST_TICKS:g} times tick_size"}
+        return {step.TOO_LARGE: f"price is more than {MOST_TICKS:g} times tick_size"}
 
     def kernel(self) -> Kernel:
         convention, chances = convention_for(self._tick), np.array(self.clustering or [])
         odds = np.pad(chances / (1 - chances.sum()), (0, KINDS - len(chances)))
         kinds = [self.clustering is None and kind < len(convention.usual) for kind in range(KINDS)]
-        constants = convention.tables() | {
+        constants = {
+            "targets": convention.targets(),
             "tick_size": self.tick_size or 0.0,
             "cycle": len(convention.kinds),
             "given": np.array([self.volatility or 0.0, self.noise or 0.0, *odds]),
@@ -143,16 +142,17 @@ class TickPrice(Model):
             "seeds": "i8",
             "seed_size": "f8",
             "seed_time": "f8",
-            "mixtures": ("f8", (PARAMETERS + 1, 3, BINS)),  # each filter's weights, means and variances
+            "mixtures": ("f8", (PARAMETERS + 1, 3, step.BINS)),  # each filter's weights, means and variances
             "ascent": recursive_ml.record(PARAMETERS),
         }
         work = {
-            "bins": ("f8", (3, BINS)),
+            "bins": ("f8", (3, step.BINS)),
             "values": ("f8", (PARAMETERS,)),
-            "heights": ("f8", (2 * NEAR + 1,)),
+            "chances": ("f8", (KINDS + 1,)),
+            "forecast": ("f8", (step.BINS + 1, 3)),  # a weight, mean and sd for a jump, and for each bin
             "ascent": recursive_ml.workspace(PARAMETERS),
-        }
-        return Kernel(step, constants, state, work)
+        } | dict.fromkeys(("heights", "masses"), ("f8", (2 * step.NEAR + 1,)))
+        return Kernel(step.step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         prices = readings["price"][np.isfinite(readings["price"])]

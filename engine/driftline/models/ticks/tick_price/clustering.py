@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.numerics.jit import Array, kernel
+from driftline.numerics.matrices import fill
 
 KINDS = 3  # of round price, at most
 REACH = 4  # the furthest that clustering moves a price, in ticks
 LOOSE = -1  # a price that is not round, and so may move
-OFF_TICK = 10  # the row of the tables for a price between ticks
+OFF_TICK = 10  # the row of `targets` for a price between ticks
 
 
 class Convention(NamedTuple):
@@ -23,16 +24,18 @@ class Convention(NamedTuple):
         found = np.take(self.kinds, ticks[:, None] + offsets, mode="wrap") == kind
         return np.asarray(ticks + offsets[found.argmax(axis=1)])
 
-    def tables(self) -> dict[str, Array]:
-        """By place in the cycle: the price's kind, and which of the ticks around it can move to it."""
-        kinds, sources = np.full(OFF_TICK + 1, KINDS), np.zeros((OFF_TICK + 1, 2 * REACH + 1))
-        for place, kind in enumerate(self.kinds):
-            around = place + np.arange(-REACH, REACH + 1)
-            kinds[place] = kind
-            if kind != LOOSE:
-                loose = np.take(self.kinds, around, mode="wrap") == LOOSE
-                sources[place] = loose & (self.nearest(around, kind) == place)
-        return {"kinds": kinds, "sources": sources}
+    def targets(self) -> Array:
+        """Where clustering takes each tick near a price, both measured from that price.
+
+        By the price's place in the cycle, the kind of clustering (none comes last) and the tick.
+        """
+        around = np.arange(-REACH, REACH + 1)
+        targets = np.tile(around, (OFF_TICK + 1, KINDS + 1, 1))
+        for place in range(len(self.kinds)):
+            loose = np.take(self.kinds, place + around, mode="wrap") == LOOSE
+            for kind in range(len(self.usual)):
+                targets[place, kind, loose] = self.nearest(place + around[loose], kind) - place
+        return targets
 
     def cluster(self, ticks: Array, chances: Array, rng: np.random.Generator) -> Array:
         drawn = np.searchsorted(np.cumsum(chances), rng.random(len(ticks)))
@@ -52,17 +55,22 @@ def convention_for(tick_size: float) -> Convention:
 
 
 @kernel
-def likelihood(rho: float, stays: float, pull: float, sources: Array, heights: Array) -> None:
-    """heights (2r + 1,) ← P(price | the value rounds to price − r + i).
+def staircase(rho: float, chances: Array, targets: Array, equal: float, lower: bool, heights: Array) -> None:
+    """heights[r + j] ← equal·P(trade = price | the value rounds to price + j), for |j| ≤ r.
 
-    It sums over the price before clustering. Zhu and Huang's Table 15.1 has errors where D = 1 and D ≥ 5.
+    `lower` adds P(trade < price | the same), less 1 where j < 0 so that it too dies away on both sides.
+    It sums over the trade before clustering. Zhu and Huang's Table 15.1 has errors where D = 1 and D ≥ 5.
     """
-    middle, below, above = len(heights) // 2, 0.0, 0.0
-    for i in range(len(heights)):
-        heights[i] = 0.0
-    for i in range(len(heights)):  # a geometric tail runs each way from every source, and they are symmetric
-        source = i - middle + REACH
-        weight = stays if i == middle else pull * sources[source] if 0 <= source <= 2 * REACH else 0.0
-        below, above = rho * (below + above), weight
-        heights[i] += (1 - rho) * (weight + below) / 2
-        heights[len(heights) - 1 - i] += (1 - rho) * (weight + below) / 2
+    middle = len(heights) // 2
+    fill(heights, 0.0)
+    for side in (1, -1):  # the noise's geometric tail runs each way from every tick
+        carried = 0.0
+        for j in range(-side * middle, side * (middle + 1), side):
+            if lower and j == min(side, 0):
+                carried += side * rho / (1 - rho)
+            weight = 0.0
+            for kind in range(len(chances) if abs(j) <= REACH else 0):
+                target = targets[kind, REACH + j]
+                weight += chances[kind] * (equal * (target == 0) + lower * (int(target < 0) - int(j < 0)))
+            heights[middle + j] += (1 - rho) * (weight + carried) / 2
+            carried = rho * (carried + weight)

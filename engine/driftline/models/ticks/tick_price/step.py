@@ -2,21 +2,22 @@
 
 import math
 
-from driftline.declare import OK, Tick
+from driftline.declare import OK, RESTARTED, Tick
+from driftline.filters.discrete import belief
 from driftline.filters.gaussian import piecewise
+from driftline.guards.checks import extend, is_outlier, is_stuck
 from driftline.learning import recursive_ml
-from driftline.models.ticks.tick_price.clustering import KINDS, LOOSE, OFF_TICK, likelihood
-from driftline.numerics.distributions import LOG_2PI
+from driftline.models.ticks.tick_price.clustering import KINDS, OFF_TICK, staircase
+from driftline.numerics.distributions import LOG_2PI, deviate_between
 from driftline.numerics.jit import Record, kernel
-from driftline.numerics.matrices import copy_matrix, copy_vector, fill
+from driftline.numerics.matrices import copy_matrix, copy_vector, dot, fill
+from driftline.numerics.random import uniform
 
 # The parameters: log volatility, log noise, and the log odds of each kind of clustering.
 VOLATILITY, NOISE, ODDS, PARAMETERS = 0, 1, 2, 2 + KINDS
 NEAR = 6  # ticks either side of the price that are summed one by one; beyond them the steps are smoothed
 PARTS, BINS = 2, 8  # the value is a mixture, with a normal for each half tick in a cycle of four ticks
 SEED_CHANGES = 8
-WILD = 6.0  # a price this surprising is set aside; a second in a row moves the value to it
-STUCK_AFTER = 30  # identical prices
 LOST = 0.3  # this share of jumps and wild prices means that what was learned is wrong
 SHOCK_DOUBT = 0.05  # what looks like a jump may be a rise in volatility, so each makes that easier to learn
 USUAL_TICK = 0.01
@@ -31,31 +32,32 @@ TOO_LARGE = 1
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     if reading.price > MOST_TICKS * (c.tick_size or state.tick or USUAL_TICK):
         return TOO_LARGE
-    _choose_tick(c, state, reading.price)
+    restarted = _choose_tick(c, state, reading.price)
     y = reading.price / state.tick
     state.waited += tick.dt
     seeding = c.needs_seeds and state.seeds < SEED_CHANGES
     if not math.isnan(y):
         place = math.floor(y + 0.5) % c.cycle if _on_tick(c, y) else OFF_TICK
-        state.repeats = state.repeats + 1 if y == state.last else 0
+        state.repeats = extend(state.repeats, y == state.last)
         if not state.repeats:
             state.changes += 1
             state.off_tick += ((place == OFF_TICK) - state.off_tick) / min(state.changes, 50)
         if seeding or state.last == 0:
             _seed(c, state, y)
         else:
-            _trade(c, state, work, y, place, out)
+            restarted |= _trade(c, state, work, y, place, uniform(tick.stream, tick.step, 0), out)
             doubted = not c.tick_size and state.changes <= SEED_CHANGES and state.off_tick > MOSTLY
             out.loglik = math.nan if doubted else out.loglik - math.log(state.tick)  # it would mislead a fit
         state.last = y
     if state.last > 0:
-        _, noise, stays = _unpack(c, state, work, PARAMETERS)
+        _unpack(c, state, work, PARAMETERS)
         mean, variance = piecewise.moments(state.mixtures[PARAMETERS])
         out.value, out.tick_size, out.off_tick = mean * state.tick, state.tick, state.off_tick
         if not seeding:
-            out.volatility, out.noise, out.clustering = work.values[VOLATILITY], noise, 1 - stays
+            out.volatility, out.noise = work.values[VOLATILITY], work.values[NOISE]
+            out.clustering = 1 - work.chances[KINDS]
             out.value_sd = state.tick * math.sqrt(variance + (out.volatility * mean) ** 2 * state.waited)
-    return OK
+    return RESTARTED if restarted else OK
 
 
 @kernel
@@ -65,9 +67,9 @@ def _on_tick(c: Record, y: float) -> bool:
 
 
 @kernel
-def _choose_tick(c: Record, state: Record, price: float) -> None:
-    """An unset tick shrinks when most prices fall between ticks. A new one starts the filter again."""
-    size = c.tick_size or state.tick or USUAL_TICK
+def _choose_tick(c: Record, state: Record, price: float) -> bool:
+    """An unset tick shrinks when most prices fall between ticks. True if that starts the filter again."""
+    size, before = c.tick_size or state.tick or USUAL_TICK, state.tick
     if not c.tick_size and state.changes >= SEED_CHANGES and state.off_tick > MOSTLY:
         # Going by the larger of two prices, one wild one cannot make it too small.
         larger = max(price, state.last * state.tick)
@@ -75,21 +77,22 @@ def _choose_tick(c: Record, state: Record, price: float) -> None:
             size = 10.0 ** round(math.log10(size) - 1)
     if size != state.tick:
         state.tick, state.last, state.changes, state.seeds, state.seed_time = size, 0.0, 0, 0, 0.0
+    return bool(before and size != before)
 
 
 @kernel
-def _unpack(c: Record, state: Record, work: Record, nudged: int) -> tuple[float, float, float]:
-    """work.values ← exp(parameters). Returns the volatility, the noise, and the chance of no clustering."""
-    values, odds = work.values, 1.0
+def _unpack(c: Record, state: Record, work: Record, nudged: int) -> None:
+    """work.values ← exp(parameters); work.chances ← those of each kind of clustering, and then of none."""
     for i in range(PARAMETERS):
         learned = state.ascent.point[0, i] + recursive_ml.NUDGE * (i == nudged)
-        values[i] = math.exp(learned) if c.learned[i] else c.given[i]
-        odds += values[i] * (i >= ODDS)
-    return values[VOLATILITY], values[NOISE], 1 / odds
+        work.values[i] = math.exp(learned) if c.learned[i] else c.given[i]
+    for kind in range(KINDS + 1):
+        work.chances[kind] = work.values[ODDS + kind] if kind < KINDS else 1.0
+    belief.normalise(work.chances)
 
 
 @kernel
-def _restart(state: Record, y: float, noise: float) -> None:
+def _move_to(state: Record, y: float, noise: float) -> None:
     for i in range(PARAMETERS + 1):
         fill(state.mixtures[i, 0], 1 / BINS)
         fill(state.mixtures[i, 1], y)
@@ -101,7 +104,7 @@ def _restart(state: Record, y: float, noise: float) -> None:
 def _seed(c: Record, state: Record, y: float) -> None:
     """Start the parameters from the geometric mean of the first changes."""
     point = state.ascent.point[0]
-    if state.last > 0 and state.repeats < STUCK_AFTER:
+    if state.last > 0 and not is_stuck(c, state.repeats):
         state.seed_time += min(state.waited, 100.0)
     if state.last > 0 and y != state.last:
         state.seeds += 1
@@ -113,22 +116,25 @@ def _seed(c: Record, state: Record, y: float) -> None:
         point[VOLATILITY] = state.seed_size + 0.5 * math.log(state.seeds / max(state.seed_time, 1e-3))
         point[NOISE] = state.seed_size + math.log(0.3 * max(y, 1.0))
     recursive_ml.begin(state.ascent)
-    _restart(state, y, math.exp(point[NOISE]) if c.learned[NOISE] else c.given[NOISE])
+    _move_to(state, y, math.exp(point[NOISE]) if c.learned[NOISE] else c.given[NOISE])
 
 
 @kernel
-def _trade(c: Record, state: Record, work: Record, y: float, place: int, out: Record) -> None:
-    """Run the filter, which is the last in the state, and then its nudged copies."""
+def _trade(c: Record, state: Record, work: Record, y: float, place: int, tie: float, out: Record) -> bool:
+    """Run the filter, which is the last in the state, and then its nudged copies. True if it is lost.
+
+    A lone outlier is set aside, and a second in a row moves the value to it.
+    """
     out.loglik, spread, out.p_jump = _update(c, state, work, y, place, PARAMETERS)
     out.surprise = math.sqrt(max(-2 * out.loglik - LOG_2PI - math.log(spread), 0.0))
-    wild = out.surprise > WILD
+    out.residual, wild = _residual(c, work, place, tie), is_outlier(c, out.surprise)
     shock = 1.0 if wild else out.p_jump**4  # only a clear jump counts
     state.lost += (shock - state.lost) / 20
     recursive_ml.doubt(state.ascent, VOLATILITY, SHOCK_DOUBT * shock)
     if wild:
         state.wild += 1
         if state.wild > 1:
-            _restart(state, y, work.values[NOISE])
+            _move_to(state, y, work.values[NOISE])
     else:
         for i in range(PARAMETERS, -1, -1):
             if i < PARAMETERS:
@@ -139,10 +145,26 @@ def _trade(c: Record, state: Record, work: Record, y: float, place: int, out: Re
             else:  # ready, should this parameter be unset later
                 copy_matrix(state.mixtures[PARAMETERS], state.mixtures[i])
         state.waited, state.wild = 0.0, 0
-        if state.repeats < STUCK_AFTER:
+        if not is_stuck(c, state.repeats):
             recursive_ml.climb(state.ascent, work.ascent, c.fading, c.bounds)
-    if state.lost > LOST:
-        state.lost, state.seeds, state.seed_time = 0.0, 0, 0.0
+    if state.lost <= LOST:
+        return False
+    state.lost, state.seeds, state.seed_time = 0.0, 0, 0.0
+    return bool(c.needs_seeds)
+
+
+@kernel
+def _residual(c: Record, work: Record, place: int, tie: float) -> float:
+    """The randomised quantile residual, Φ⁻¹(P(lower) + tie·P(equal)), from what `_update` left in `work`."""
+    below = above = 0.0
+    for k in range(BINS + 1):
+        weight, mean, sd = work.forecast[k, 0], work.forecast[k, 1], work.forecast[k, 2]
+        if weight > 0:
+            below, above = belief.add_tails(below, above, weight, (-0.5 - mean) / sd)
+    rho = work.values[NOISE] / (1 + work.values[NOISE])
+    staircase(rho, work.chances, c.targets[place], tie, True, work.heights)
+    rest = dot(work.masses, work.heights)
+    return deviate_between(max(below + rest, 0.0), max(above - rest, 0.0))
 
 
 @kernel
@@ -150,29 +172,34 @@ def _update(
     c: Record, state: Record, work: Record, y: float, place: int, i: int
 ) -> tuple[float, float, float]:
     """work.bins ← filter i's posterior. Returns log P(price), its variance without a jump, and P(jump)."""
-    volatility, noise, stays = _unpack(c, state, work, i)
-    kind, rho, heights = c.kinds[place], noise / (1 + noise), work.heights
-    pull = stays * work.values[ODDS + kind] if 0 <= kind < KINDS else 0.0
-    likelihood(rho, stays if kind == LOOSE else 1.0, pull, c.sources[place], heights)
+    _unpack(c, state, work, i)
+    volatility, noise = work.values[VOLATILITY], work.values[NOISE]
+    rho, mixture, bins, jump = noise / (1 + noise), state.mixtures[i], work.bins, work.forecast[0]
+    staircase(rho, work.chances, c.targets[place], 1.0, False, work.heights)
 
-    mixture, bins, decay = state.mixtures[i], work.bins, -math.log(rho)
     mean, variance = piecewise.moments(mixture)
-    size, first = max(mean, 1.0), int(PARTS * y + 0.5)
+    size = max(mean, 1.0)
     diffusion = size * size * min(volatility * volatility * state.waited, 1.0)
     expected = min(c.jump_rate * state.waited, 1.0)  # time while the market is closed is not full of jumps
-    chance, jumped = -math.expm1(-expected), 0.0
-    for row in range(3):
-        fill(bins[row], 0.0)
+    jump[0] = chance = -math.expm1(-expected)
     if chance > 0:  # one normal stands for any number of jumps, from anywhere in the mixture
         count = expected / chance
         added = count * (c.jump_sd**2 + (1 + expected - count) * c.jump_mean**2)
-        centre, sd = mean + count * size * c.jump_mean, math.sqrt(variance + diffusion + size * size * added)
-        piecewise.add_staircase(bins, first, chance, centre - y, sd, heights, PARTS, decay)
-        for k in range(BINS):
-            jumped += bins[0, k]
+        jump[1] = mean + count * size * c.jump_mean - y
+        jump[2] = math.sqrt(variance + diffusion + size * size * added)
     for k in range(BINS):
-        if mixture[0, k] > 0:
-            weight, sd = (1 - chance) * mixture[0, k], math.sqrt(mixture[2, k] + diffusion)
-            piecewise.add_staircase(bins, first, weight, mixture[1, k] - y, sd, heights, PARTS, decay)
+        normal = work.forecast[k + 1]
+        normal[0], normal[1] = (1 - chance) * mixture[0, k], mixture[1, k] - y
+        normal[2] = math.sqrt(mixture[2, k] + diffusion)
+
+    first, decay, jumped = int(PARTS * y + 0.5), -math.log(rho), 0.0
+    fill(work.masses, 0.0)
+    for row in range(3):
+        fill(bins[row], 0.0)
+    for k in range(BINS + 1):
+        if work.forecast[k, 0] > 0:
+            piecewise.add_staircase(bins, first, work.forecast[k], work.heights, work.masses, PARTS, decay)
+        for part in range(0 if k else BINS):
+            jumped += bins[0, part]
     total = piecewise.to_mixture(bins, y)
     return math.log(total), variance + diffusion + 1 / 12 + noise * (1 + 2 * noise), min(jumped / total, 1.0)

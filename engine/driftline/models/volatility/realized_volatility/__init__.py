@@ -10,6 +10,7 @@ What is unset is learned by recursive least squares.
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from pydantic import BeforeValidator, model_validator
 
 from driftline.declare import (
     RESIDUAL,
+    SURPRISE,
     Fitting,
     Free,
     Input,
@@ -27,17 +29,13 @@ from driftline.declare import (
     Readings,
     Rule,
     Simulation,
+    with_sd,
 )
+from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Vector, listed
 from driftline.learning import realized_variance, scale
-from driftline.models.volatility.realized_volatility.step import (
-    FEWEST_RETURNS,
-    HISTORY,
-    NEGATIVE,
-    NO_TIMES,
-    TERMS,
-    step,
-)
+from driftline.models.volatility.realized_volatility import step
+from driftline.models.volatility.realized_volatility.step import FEWEST_RETURNS, HISTORY, TERMS
 from driftline.numerics.jit import Array
 from driftline.settings import microseconds, setting
 
@@ -50,6 +48,7 @@ class RealizedVolatility(Model):
     name = "realized_volatility"
     area = "Volatility"
     summary = "Variance measured from trades by window, with HAR and AR(1) forecasts."
+    state_settings = ("step", "window", "spans")
 
     window: int | None = setting(
         None,
@@ -76,6 +75,8 @@ class RealizedVolatility(Model):
     vol_of_vol: float | None = setting(
         None, "The deviation of the log variance from its forecast. Unset: learned.", ge=1e-3, le=10
     )
+    outlier_limit: float | None = outlier_setting(6.0)
+    restart_after: int | None = restart_setting(3)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -99,8 +100,7 @@ class RealizedVolatility(Model):
     def outputs(self) -> tuple[Output, ...]:
         return (
             Output("volatility", "The volatility of the window that has just closed.", VOLATILITY),
-            Output("forecast_volatility", "The expected volatility of the next window.", VOLATILITY),
-            Output("forecast_volatility_sd", "Its standard deviation.", VOLATILITY),
+            *with_sd("forecast_volatility", "The expected volatility of the next window.", VOLATILITY),
             Output(
                 "realized_variance",
                 "The closed window's variance: as given, or by `estimator`, made up for the window's edges.",
@@ -109,7 +109,7 @@ class RealizedVolatility(Model):
             Output("forecast_variance", "The expected variance of the next window.", VARIANCE),
             Output("ar_forecast_variance", "The same by a plain AR(1), always learned.", VARIANCE),
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 windows or so."),
-            Output("surprise", "How far this window fell from its forecast.", "normal deviations"),
+            replace(SURPRISE, description="How far this window fell from its forecast."),
             RESIDUAL,
             Output("plain_variance", "The sum of squared returns, noise and all.", VARIANCE),
             Output("two_scale_variance", "The two-scale estimate; it can be negative.", VARIANCE),
@@ -138,8 +138,8 @@ class RealizedVolatility(Model):
 
     def refusals(self) -> dict[int, str]:
         return {
-            NEGATIVE: "realized_variance is negative",
-            NO_TIMES: "windows of one `step` need a time for each trade",
+            step.NEGATIVE: "realized_variance is negative",
+            step.NO_TIMES: "windows of one `step` need a time for each trade",
         }
 
     def _weights(self) -> list[float]:
@@ -178,7 +178,8 @@ class RealizedVolatility(Model):
             "sums": realized_variance.record(max(LAGS, self.slow_scale or 0)),
         }
         vector = ("f8", (TERMS + 1,))
-        return Kernel(step, constants, state, {"features": vector, "spread": vector, "target": ("f8", (1,))})
+        work = {"features": vector, "spread": vector, "target": ("f8", (1,))}
+        return Kernel(step.step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         given, squares = readings["realized_variance"], np.diff(np.log(readings["price"])) ** 2

@@ -2,9 +2,10 @@
 
 import math
 
-from driftline.declare import OK, Tick
+from driftline.declare import OK, RESTARTED, Tick
+from driftline.guards.checks import extend, is_outlier, must_restart, winsorise
 from driftline.learning import realized_variance, scale
-from driftline.learning.least_squares import regress
+from driftline.learning.least_squares import regress, reset
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.matrices import dot, fill, quadratic_form
 
@@ -13,7 +14,6 @@ FEWEST_RETURNS = 10
 CLOSED_AFTER, CLOSED_RATIO = 1800e6, 20  # a wait of half an hour, and this many usual ones, is a closure
 FIRST_NOISE, FIRST_DOF = 0.25, 4.0  # the prior for the variance of a log variance's error
 NOISE_MEMORY, USUAL_MEMORY = 250, 500  # windows
-WILD, WILD_PATIENCE = 6.0, 3  # an error is cut to this many deviations; this many in a row start it again
 NEGATIVE, NO_TIMES = 1, 2
 
 
@@ -27,8 +27,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             return NO_TIMES
         variance = _gather(c, state, reading.price, tick.time, out)
     out.realized_variance, out.volatility = variance, math.sqrt(variance)
-    if variance > 0:
-        _absorb(c, state, work, math.log(variance), out)
+    status = _absorb(c, state, work, math.log(variance), out) if variance > 0 else OK
     if state.count:
         mean, square, dof = _forecast(c, state, work)
         square = scale.widened(square, dof)
@@ -36,7 +35,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.forecast_volatility = math.exp(mean / 2 + square / 8)
         out.forecast_volatility_sd = out.forecast_volatility * math.sqrt(math.expm1(square / 4))
         out.ar_forecast_variance = _autoregression(state)
-    return OK
+    return status
 
 
 @kernel
@@ -103,33 +102,36 @@ def _autoregression(state: Record) -> float:
 
 
 @kernel
-def _absorb(c: Record, state: Record, work: Record, y: float, out: Record) -> None:
+def _absorb(c: Record, state: Record, work: Record, y: float, out: Record) -> int:
+    """Score a log variance, and learn from it, winsorised. An exact repeat was copied, and not measured."""
+    status, repeat = OK, state.count > 0 and y == state.last
+    state.last = y
     if state.count:
         mean, square, dof = _forecast(c, state, work)
         out.loglik, out.residual = scale.score(y - mean, square, dof)
-        out.surprise, limit = abs(out.residual), WILD * math.sqrt(square)
-        out.volatility_ratio = math.exp((y - state.usual) / 2)
-        state.wild = state.wild + 1 if abs(y - mean) > limit else 0
-        stuck, state.last = y == state.last, y
-        if state.wild >= WILD_PATIENCE:
-            state.count = 0
+        out.surprise, out.volatility_ratio = abs(out.residual), math.exp((y - state.usual) / 2)
+        state.wild = extend(state.wild, is_outlier(c, y - mean, math.sqrt(square)))
+        if must_restart(c, state.wild):
+            status, state.count = RESTARTED, 0
         else:
-            error = min(max(y - mean, -limit), limit)
+            error = winsorise(c, y - mean, math.sqrt(square))
             y = mean + error
-            if not stuck:
+            if not repeat:
                 noise = c.noise or scale.variance(state.scale)
                 scale.learn(state.scale, error * error * noise / square, noise, 1.0, NOISE_MEMORY)
                 work.target[0] = error + dot(state.corrections[0], work.features)
                 regress(state.corrections, state.cov, work.features, work.target, work.spread)
     if not state.count:
-        state.origin, state.last, state.usual, state.wild = y, y, y, 0
+        state.origin, state.usual, state.wild = y, y, 0
         state.scale.squares, state.scale.dof = FIRST_NOISE * FIRST_DOF, FIRST_DOF
-        for i in range(TERMS + 1):
-            fill(state.cov[i], 0.0)
-            state.corrections[0, i], state.cov[i, i] = 0.0, 1.0
+        fill(state.corrections[0], 0.0)
+        reset(state.cov, 1.0)
     before, weight = state.history[(state.count - 1) % HISTORY], 1 / min(state.count + 1, USUAL_MEMORY)
     state.history[state.count % HISTORY] = y
     state.count += 1
+    if repeat and status == OK:
+        return OK
     state.usual += weight * (y - state.usual)
     state.spread += weight * ((y - state.usual) ** 2 - state.spread)
     state.lagged += weight * ((y - state.usual) * (before - state.usual) - state.lagged)
+    return status
