@@ -22,6 +22,8 @@ def test_the_likelihood_and_forecasts_are_exact_with_readings_missing(seed):
     peer = sm.tsa.SARIMAX(y - 5, order=(2, 0, 1), tolerance=0).filter([*given["ar"], ma, 4.0])
     ours, ahead = Filter("arma", **given, horizon=4).run(y), peer.get_forecast(4)
     np.testing.assert_allclose(np.nan_to_num(ours["loglik"]), peer.llf_obs, atol=1e-8)
+    errors = peer.forecasts_error[0] / np.sqrt(peer.forecasts_error_cov[0, 0])
+    np.testing.assert_allclose(ours["residual"], errors, atol=1e-7)
     np.testing.assert_allclose(ours["filled"], 5 + peer.filtered_state[0], atol=1e-8)
     assert ours["forecast"][-1] == pytest.approx(5 + ahead.predicted_mean[-1])
     assert ours["forecast_sd"][-1] == pytest.approx(ahead.se_mean[-1])

@@ -48,7 +48,11 @@ def grid_filter(readings, chain, noise):
         loglik = np.log(joint.sum()) + stats.norm.logpdf(dd[t], DRIFT + AR @ dd[[t - 1, t - 2]], DIVIDEND_SD)
         joint, bubble = joint / joint.sum(), bubble + change
         mean = (joint * bubble).sum()
-        rows.append((loglik, mean, np.sqrt((joint * (bubble - mean) ** 2).sum()), joint[:, -1].sum()))
+        sd, exploding = (
+            np.sqrt((joint * (bubble - mean) ** 2).sum()),
+            (joint * (bubble > 0))[:, fastest].sum(),
+        )
+        rows.append((loglik, mean, sd, joint[:, -1].sum(), exploding * fastest))
     return np.array(rows).T
 
 
@@ -62,12 +66,13 @@ def test_it_matches_a_grid_crossed_with_hamiltons_filter(variant, method, slack)
         "bubble", GIVEN | settings | {"variant": variant, "learning": False, "method": method, "paths": 5000}
     )
     readings = model.simulate(60, np.random.default_rng(3)).readings
-    loglik, mean, sd, collapsing = grid_filter(readings, chain, settings["noise"])
+    loglik, mean, sd, collapsing, exploding = grid_filter(readings, chain, settings["noise"])
     ours, close = Filter(model).run(readings), 1e-6 if variant == "one_regime" else 0.02 * slack
     assert ours["loglik"][3:].sum() == pytest.approx(loglik.sum(), abs=5 * close)
     np.testing.assert_allclose(ours["bubble"][3:], mean, atol=close)
     np.testing.assert_allclose(ours["bubble_sd"][3:], sd, atol=close)
     np.testing.assert_allclose(ours["regime_collapsing"][3:], collapsing * (len(chain) > 1), atol=close)
+    np.testing.assert_allclose(ours["p_explosion"][3:], exploding, atol=close)
 
 
 def simulated(steps, seed=0, **truth):

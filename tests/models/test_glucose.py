@@ -126,6 +126,20 @@ def test_forecasts_beat_the_last_reading_and_bands_hold_at_any_sampling_rate(spa
         )
 
 
+def test_the_chance_of_a_high_is_calibrated():
+    table, _ = simulated(60 * 288)
+    chance, high = Filter("glucose").run(table)["p_high_30"][:-6], table["glucose"] > 180
+    for low, top in ((0, 0.05), (0.05, 0.5), (0.5, 0.95), (0.95, 1)):
+        rows = np.flatnonzero((low <= chance) & (chance <= top))
+        # It is the larger of two chances, so it lies between that of either and that of one or the other.
+        least, most = (
+            max(high[rows + 3].mean(), high[rows + 6].mean()),
+            (high[rows + 3] | high[rows + 6]).mean(),
+        )
+        slack = 4 * np.sqrt(chance[rows].mean() * (1 - chance[rows].mean()) * 3 / len(rows))  # errors overlap
+        assert least - slack < chance[rows].mean() < most + slack
+
+
 def test_a_daily_habit_is_learned():
     minutes = np.arange(0, 30 * 1440, 5)
     y = 140 + 50 * np.sin(2 * np.pi * minutes / 480) + np.random.default_rng(0).normal(0, 3, len(minutes))

@@ -106,6 +106,20 @@ def test_the_three_regime_variant_sums_over_all_paths_of_model_5_7(seed):
     assert loglik == pytest.approx(np.log(total), abs=0.1)
 
 
+@pytest.mark.parametrize("variant", regimes.TABLES)
+def test_the_residual_is_the_integral_of_the_density_of_the_current(variant):
+    feed, live = thesis_feed(variant, 30), Filter("glucose", variant=variant)
+    live.run(feed)
+    snapshot, currents, estimates = live.snapshot(), np.arange(0.1, feed["isig"][-1] + 20, 0.2), []
+    for current in currents:
+        live.restore(snapshot)
+        estimates.append(live.update(isig=current))
+    density, z = np.exp([each["loglik"] for each in estimates]), [each["residual"] for each in estimates]
+    np.testing.assert_allclose(
+        stats.norm.sf(z), (density[::-1].cumsum()[::-1] - density / 2) * 0.2, atol=0.002
+    )
+
+
 def test_forecast_moments_match_simulated_futures():
     table, rng, system = regimes.TABLES["three_regime"], np.random.default_rng(0), record(regimes.SYSTEM)
     regimes.unpack(regimes.constants("three_regime")["start"], system)

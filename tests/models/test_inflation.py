@@ -43,6 +43,9 @@ def test_it_matches_the_six_state_form_whatever_is_missing(seed):
         six_states(readings),
     )
     np.testing.assert_allclose(np.nan_to_num(ours["loglik"][3:]), peer.llf_obs[3:], atol=1e-7)
+    seen = np.isfinite(readings["inflation"]) & (np.arange(60) >= 3)
+    errors = peer.forecasts_error[0] / np.sqrt(peer.forecasts_error_cov[0, 0])
+    np.testing.assert_allclose(ours["residual"][seen], errors[seen], atol=1e-7)
     for name, i in (("trend", 0), ("output_gap", 3)):
         np.testing.assert_allclose(ours[name], peer.filtered_state[i], atol=1e-7)
         np.testing.assert_allclose(ours[f"{name}_sd"][3:] ** 2, peer.filtered_state_cov[i, i, 3:], rtol=1e-7)

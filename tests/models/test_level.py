@@ -5,7 +5,6 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 from driftline import ConfigError, Filter
-from driftline.learning import variances
 
 
 def noisy_walk(steps, obs_sd=2.0, level_sd=0.5, seed=0):
@@ -22,6 +21,10 @@ def test_known_variances_match_statsmodels_with_missing_readings():
     np.testing.assert_allclose(ours["level"], oracle.filtered_state[0], rtol=1e-8)
     np.testing.assert_allclose(ours["level_sd"] ** 2, oracle.filtered_state_cov[0, 0], rtol=1e-8)
     np.testing.assert_allclose(np.nan_to_num(ours["loglik"])[1:], oracle.llf_obs[1:], rtol=1e-8)
+    seen = np.isfinite(ours["loglik"])
+    np.testing.assert_allclose(
+        ours["residual"][seen], oracle.standardized_forecasts_error[0, seen], atol=1e-7
+    )
     assert ours["forecast_sd"][-1] == pytest.approx(oracle.get_forecast(7).se_mean[-1], rel=1e-8)
 
 
@@ -45,7 +48,7 @@ def test_learning_matches_the_batch_marginal_likelihood():
 
     def log_evidence(y):
         d, terms = np.diff(y), []
-        for q in variances.RATIOS:
+        for q in 10 ** np.r_[-6:-3:0.5, -3:1:0.125, 1:3.5:0.5]:  # the guide's 43 ratios
             cov = (2 + q) * np.eye(len(d)) - np.eye(len(d), k=1) - np.eye(len(d), k=-1)
             terms.append(
                 -0.5 * np.linalg.slogdet(cov)[1] - len(d) / 2 * np.log(np.pi * d @ np.linalg.solve(cov, d))
@@ -58,12 +61,17 @@ def test_learning_matches_the_batch_marginal_likelihood():
     np.testing.assert_allclose(Filter("level").run(y)["loglik"][2:], expected, atol=0.03)
 
 
-@pytest.mark.parametrize("given", [{}, {"obs_var": 4}, {"level_var": 0.25}])
+@pytest.mark.parametrize("given", [(), ("obs_var",), ("level_var",)])
 def test_variances_are_learned(given):
-    result = Filter("level", **given).run(noisy_walk(4000)[1])
-    assert result["obs_var"][-1] == pytest.approx(4, rel=0.25)
-    assert result["level_var"][-1] == pytest.approx(0.25, rel=0.5)
-    assert stats.kstest(result["surprise"][100:], stats.halfnorm.cdf).statistic < 0.04
+    # The ratio is one of the bank's. Between two, the estimate settles on the nearer, up to 15% off.
+    truth = {"obs_var": 4, "level_var": 4 * 10**-1.25}
+    walks = (noisy_walk(3000, level_sd=truth["level_var"] ** 0.5, seed=seed)[1] for seed in range(30))
+    results = [Filter("level", **{name: truth[name] for name in given}).run(y) for y in walks]
+    # One run's errors are about 4% and 12%, so those of the mean are 0.7% and 2.2%.
+    for name, bound in (("obs_var", 0.03), ("level_var", 0.1)):
+        assert np.mean([each[name][-1] for each in results]) == pytest.approx(truth[name], rel=bound)
+    residuals = np.concatenate([each["residual"][100:] for each in results])
+    assert stats.kstest(residuals, "norm").statistic < 0.01  # chance alone stays below 2.2/√n = 0.0075
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e12, 0), (0.005, 1e9)])
@@ -91,9 +99,13 @@ def test_a_lasting_shift_alerts_and_is_acquired():
 
 @pytest.mark.parametrize("trouble", ["stuck", "noisier"])
 def test_it_recovers_from_a_change_in_the_sensor(trouble):
-    _, y = noisy_walk(9000)
-    y[300:8000] = y[299] + (y[300:8000] - y[299]) * (0 if trouble == "stuck" else 1e-4)
-    assert Filter("level").run(y)["obs_var"][8300] == pytest.approx(4, rel=0.4)
+    found = []
+    for seed in range(30):
+        _, y = noisy_walk(4300, seed=seed)
+        y[300:4000] = y[299] + (y[300:4000] - y[299]) * (0 if trouble == "stuck" else 1e-4)
+        found.append(Filter("level").run(y)["obs_var"][-1])
+    # 300 readings give a variance to 10%, and thirty runs their median to 2.3%.
+    assert np.median(found) == pytest.approx(4, rel=0.1)
 
 
 def test_no_noise_at_all_is_refused():

@@ -59,6 +59,22 @@ def test_the_opening_quotes():
     first = Filter(NAME, **LEE).update(public_value=1)
     assert first["ask"] / first["value"] == pytest.approx(1.27741, abs=1e-5)
     assert first["bid"] / first["value"] == pytest.approx(0.78284, abs=1e-5)
+    # ln I − ln value is N(−0.4, 0.8), and insiders trade at 40 times its size beside 2 × 50 others.
+    insiders = 40 * stats.norm(-0.4, 0.8**0.5).expect(abs)
+    assert first["p_informed"] == pytest.approx(insiders / (100 + insiders))
+
+
+def test_the_residual_is_the_integral_of_the_density_of_the_public_value():
+    readings, live = simulated(990, **LEE), Filter(NAME, **LEE)
+    live.run(readings)
+    snapshot, moves, estimates = live.snapshot(), np.linspace(-0.2, 0.2, 201), []
+    for move in moves:
+        live.restore(snapshot)
+        estimates.append(live.update(public_value=readings["public_value"][-1] * np.exp(move)))
+    density, z = np.exp([each["loglik"] for each in estimates]), [each["residual"] for each in estimates]
+    np.testing.assert_allclose(
+        stats.norm.cdf(z), (density.cumsum() - density / 2) / density.sum(), atol=0.002
+    )
 
 
 def test_without_insiders_there_is_no_spread_and_every_horizon_starts_afresh():

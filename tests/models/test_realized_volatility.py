@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,7 +6,6 @@ from hypothesis import strategies as st
 from driftline import Filter, fit
 from driftline.errors import ConfigError
 from driftline.models.volatility.realized_volatility import RealizedVolatility
-from models import test_every_model as contract
 from support.examples import outputs_of, rows_of, simulated_table
 from support.results import assert_recovered, raised
 from support.ticks import seconds
@@ -109,17 +106,17 @@ def test_a_long_slow_scale_gets_a_longer_record():
     assert RealizedVolatility(slow_scale=818).kernel().state["sums"]["squares"].shape == (818,)
 
 
-# The shared suite wants a score on every row, so its example is a variance a row. These give it trades.
-@pytest.mark.parametrize(
-    "check",
-    [
-        partial(contract.test_batch_splits_and_restarts_change_nothing.hypothesis.inner_test, cuts=[7, 333]),
-        contract.test_an_estimate_never_uses_a_later_reading,
-        contract.test_state_does_not_grow,
-    ],
-)
-def test_trades_keep_the_contract(check):
-    check(RealizedVolatility(window=10))
+def test_a_window_never_uses_a_later_trade():
+    table = simulated_table(RealizedVolatility(window=10), 1, 150)
+    whole, part = (outputs_of(Filter(NAME, window=10).run(rows_of(table, slice(n)))) for n in (150, 95))
+    np.testing.assert_array_equal(whole[:95], part)
+
+
+def test_the_ratio_is_to_the_geometric_mean_of_earlier_windows_that_were_not_repeats():
+    variances = np.exp(np.random.default_rng(0).uniform(-1, 1, 50))
+    ours = Filter(NAME).run({"realized_variance": np.repeat(variances, [1] * 48 + [100, 1])})
+    expected = np.sqrt(variances[-1] / np.exp(np.log(variances[:-1]).mean()))
+    assert ours["volatility_ratio"][-1] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("windows", [{"window": 20}, {"step": "20m"}])

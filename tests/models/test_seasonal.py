@@ -41,23 +41,42 @@ def test_without_forgetting_it_is_least_squares_on_fourier_terms():
     assert [ours["amplitude_1"][-1], ours["amplitude_2"][-1]] == pytest.approx([10, 4], abs=0.15)
 
 
+def covariance(t, phi):
+    """Of the pattern and of the noise at these hours, in shocks, with the priors written out."""
+    both, apart = np.minimum.outer(t, t), np.abs(np.subtract.outer(t, t))
+    wander = 1 / (1 + ((1 - phi) * WEEK) ** 2)
+    pattern = 1e8 + wander * both + (10 / WEEK) ** 2 * np.outer(t, t)
+    pattern += wander / (4 * WEEK) ** 2 * both**2 * (both / 3 + apart / 2)
+    waves = [(DAY, k) for k in range(1, 11)] + [(WEEK, k) for k in range(1, 31) if k % 7]
+    for period, k in waves:
+        frequency = 2 * np.pi * k / period
+        spectrum = 1 / abs(1 - phi * np.exp(1j * frequency)) ** 2
+        pattern += ((100 / k) ** 2 + 2 * spectrum / (4 * WEEK) ** 2 * both) * np.cos(frequency * apart)
+    return pattern, phi**apart / (1 - phi**2)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_in_uneven_time_it_matches_direct_conditioning(seed):
-    rng, model = np.random.default_rng(seed), Seasonal(step="1h")
+    rng = np.random.default_rng(seed)
     t = np.cumsum([0, *rng.choice([1, 1, 1.5, 7], 300)])
     y = 10 * np.sin(2 * np.pi * t / DAY) + rng.uniform(-1, 1, len(t))
     ours = run({"value": y[:-1], "time": hours(t[:-1])}, persistence=0.6, horizon=5)
-    t[-1], (frequencies, _, orders) = t[-2] + 5, model._waves([DAY, WEEK])
-    timing.fill_prior(frequencies, orders, WEEK, prior := np.zeros(3 + 2 * len(orders)))
-    harmonic.fill_wander(frequencies, 0.6, WEEK, 4 * WEEK, q := np.zeros(len(prior)))
-    both, apart = np.minimum.outer(t, t), np.abs(np.subtract.outer(t, t))
-    cov = 1e8 + q[1] * both + prior[2] * np.outer(t, t) + q[2] * both**2 * (both / 3 + apart / 2)
-    cov += 0.6**apart / (1 - 0.6**2)
-    for frequency, start, wander in zip(frequencies, prior[3::2], q[3::2], strict=True):
-        cov += (start + wander * both) * np.cos(frequency * apart)
+    t[-1] = t[-2] + 5
+    cov = sum(covariance(t, 0.6))
     assert ours["forecast"][-1] == pytest.approx(
         cov[-1, :-1] @ np.linalg.solve(cov[:-1, :-1], y[:-1]), abs=1e-3
     )
+
+
+def test_the_deviations_are_those_of_the_errors():
+    model, rng, ratios = Seasonal(step="1h", persistence=0.8, horizon=3), np.random.default_rng(0), []
+    for _ in range(20):
+        y = model.simulate(len(T), rng).readings["value"]
+        ours = Filter(model).run(y)
+        ahead = (y[3:] - ours["forecast"][:-3]) / ours["forecast_sd"][:-3]
+        ratios.append([ahead[AT:].std(), ((y - ours["expected"]) / ours["expected_sd"])[AT:].std()])
+    # Each mean is good to 2%. The one-step deviation in place of either would give 1.4 or more.
+    assert np.mean(ratios, axis=0) == pytest.approx([1, 1], abs=0.1)
 
 
 @pytest.mark.parametrize(("size", "length"), [(1e9, 1), (10, 1), (-10, 12), (1e9, 12)])

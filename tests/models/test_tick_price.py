@@ -46,6 +46,22 @@ def test_one_trade_matches_a_sum_over_ticks(base, first, noise, wait):
         assert ours["value"][i] / base["tick_size"] == pytest.approx(masses @ nodes / masses.sum(), abs=0.01)
 
 
+@pytest.mark.parametrize("parameters", [CENTS, EIGHTHS, EIGHTHS | JUMPS, CENTS | {"noise": 3}])
+@pytest.mark.parametrize("first", [2800, 2803])
+def test_the_residual_falls_within_its_prices_share_of_the_forecast(parameters, first):
+    ours = second_trades(parameters, first, np.arange(first - 80, first + 81), 100)
+    chances, rank = np.exp(ours["loglik"]) * parameters["tick_size"], stats.norm.cdf(ours["residual"])
+    slack = 2e-3  # the smoothing of far steps, by which the chances miss adding up to 1
+    assert (chances.cumsum() - chances - slack < rank).all() and (rank < chances.cumsum() + slack).all()
+    assert ours["residual"][0] < -5 and ours["residual"][-1] > 5
+
+
+@pytest.mark.parametrize("parameters", [CENTS, EIGHTHS])
+def test_residuals_are_standard_normal_however_coarse_the_tick(parameters):
+    residuals = Filter(NAME, **parameters).run(trades(parameters, 20_000)[0])["residual"][1:]
+    assert stats.kstest(residuals, "norm").statistic < 0.016  # 2.2/√n, which chance passes once in 8,000
+
+
 @pytest.mark.parametrize(
     ("parameters", "logliks", "errors"),
     [(CENTS, (-3727, -3622), (0.080, 0.091)), (EIGHTHS, (-2547, -2152), (2.2, 2.9))],

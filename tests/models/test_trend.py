@@ -31,6 +31,20 @@ def test_a_lone_outlier_is_not_a_change(seed, at, power):
     assert not [date for date in dates(noise(seed) + 10**power * (at == T)) if abs(date - at) < 5]
 
 
+def test_p_change_reaches_the_confidence_at_the_announcement_and_then_falls():
+    run = Filter("trend").run(np.tile([1.0, -1], 100) + 8 * (T >= 100))
+    (at,) = np.flatnonzero(run["change"])
+    assert run["p_change"][at] >= 0.9
+    assert max(run["p_change"][20:100].max(), run["p_change"][at + 5 :].max()) < 0.2
+
+
+def test_a_new_noise_sd_takes_effect_on_a_stored_key():
+    before, after = Filter("trend", noise_sd=5), Filter("trend", noise_sd=1)
+    before.run(noise())
+    after.restore(before.snapshot())
+    assert after.update(0.0)["noise_sd"] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("gap", [3, 4, 8])
 @pytest.mark.parametrize("second", [12, -12])
 def test_close_changes_get_an_alert_each(gap, second):

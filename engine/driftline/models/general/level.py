@@ -52,7 +52,7 @@ class Level(Model):
     outlier_limit: Annotated[float | None, outlier_setting(None)] = Field(
         None, description="A reading further from its forecast is set aside. Unset: 5 while learning."
     )
-    restart_after: int | None = restart_setting(3)
+    restart_after: int | None = restart_setting(4)
 
     @model_validator(mode="after")
     def _check_noise(self) -> Self:
@@ -170,17 +170,18 @@ def step_learning(c: Record, state: Record, work: Record, reading: Record, tick:
 
 @kernel
 def _absorb_unless_outlier(c: Record, state: Record, y: float, surprise: float) -> int:
-    bank, failed = state.bank, must_restart(c, state.gated)
+    bank = state.bank
     state.gated = extend(state.gated, is_outlier(c, surprise))
     if state.gated == 0:
         variances.absorb(bank, c.r, y, not is_stuck(c, state.repeats))
-    if not must_restart(c, state.gated):
-        return OK
-    # The noise may have changed too, so the old evidence is kept only as a weak prior, and only once.
-    variances.restart(bank, c.r, y, 0.0 if failed else DOF_AFTER_SHIFT / max(bank.dof, DOF_AFTER_SHIFT))
-    if failed:
+    elif must_restart(c, state.gated):
+        variances.restart(bank, c.r, y, 0.0)
         state.gated = 0
-    return RESTARTED
+        return RESTARTED
+    elif state.gated > 1 and must_restart(c, state.gated + 1):
+        # First try a new level. The noise may have changed too, so the evidence is kept as a weak prior.
+        variances.restart(bank, c.r, y, DOF_AFTER_SHIFT / max(bank.dof, DOF_AFTER_SHIFT))
+    return OK
 
 
 @kernel
