@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from driftline.declare import (
+    BROKEN,
     Fitting,
     Free,
     Input,
@@ -43,6 +44,11 @@ from driftline.numerics.matrices import copy_vector, dot, quadratic_form
 LARGEST_ORDER = 30
 MEMORY = 1000  # readings, for the mean and the coefficients
 PRIOR = 0.5  # variance of a coefficient
+FIRST_ERRORS, FIRST_LIMIT = (
+    10,
+    4.0,
+)  # while the scale rests on so few, a case this many shocks out is not used
+LOST_RADIUS = 1.1  # with a root of `ma` beyond this, the shocks cannot be recovered from the readings
 
 Coefficients = Annotated[Vector, Field(max_length=LARGEST_ORDER)]
 
@@ -172,6 +178,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         # A far wider forecast than usual means that the state before was a guess.
         if steps > 0 and variance < 2 * c.q[0, 0]:
             _learn_coefficients(c, state, work, error)
+        elif variance >= 2 * c.q[0, 0] and not _is_invertible(c, work):
+            return BROKEN  # every forecast would stay that wide, and nothing more be learned
         if not c.difference:
             _learn_mean(c, state, y)
         elif steps > 0 and not math.isnan(error):
@@ -196,12 +204,23 @@ def _assemble(c: Record, state: Record, work: Record) -> None:
 def _learn_coefficients(c: Record, state: Record, work: Record, error: float) -> None:
     """Extended least squares: regress on the state before, in units of a shock."""
     sd = math.sqrt(c.q[0, 0] * preset.scale_of(c, state)[0])
-    if sd > 0:
-        for i in range(len(work.row)):
-            work.row[i] = c.unknown[i] * work.before[i] / sd
+    largest = abs(error)
+    for i in range(len(work.row)):
+        work.row[i] = c.unknown[i] * work.before[i] / sd
+        largest = max(largest, abs(c.unknown[i] * work.before[i]))
+    # A first scale that is far too small by chance would fix wrong coefficients for good.
+    if sd > 0 and (c.scale_known or state.scale.dof > FIRST_ERRORS or largest < FIRST_LIMIT * sd):
         work.target[0] = dot(state.learned[0], work.row) + error / sd
         least_squares.loosen(state.learned_cov, 1 / MEMORY**2, PRIOR)
         least_squares.regress(state.learned, state.learned_cov, work.row, work.target, work.spare)
+
+
+@kernel
+def _is_invertible(c: Record, work: Record) -> bool:
+    q = len(c.f) - 1 - c.p
+    for i in range(1, q + 1):
+        work.row[i] = -work.f[0, c.p + i]
+    return _roots_within(work.row, q, LOST_RADIUS, work.spare)
 
 
 @kernel
