@@ -51,7 +51,7 @@ def test_learning_stops_at_so_many_repeats(name, settings, learned, default, lim
     if name == "seasonal":  # a flat pattern, so that standing still is no anomaly
         values[:] = np.convolve(np.random.default_rng(0).uniform(-1, 1, 300), [1, 1, 1], "same")
         values[AT] = 0.5
-    values[AT:] = values[AT]
+    values[AT:] = values[AT] + 0.01 * (values[AT] == values[AT - 1])  # the run starts here
     estimates = Filter(name, **settings, **({"stuck_after": limit} if limit else {})).run(readings)[learned]
     last_change = np.flatnonzero(np.abs(np.diff(estimates)) > 1e-12 * np.abs(estimates[1:]))[-1] + 1
     lag = name in ("seasonal", "market_maker")  # these publish the value that they used
@@ -80,18 +80,19 @@ def test_a_stuck_feed_erases_the_noise_only_if_allowed_to(name, spread):
     ],
 )
 def test_a_reading_is_an_outlier_just_beyond_the_limit(name, settings, estimate):
-    readings, values = simulated(name, AT + 1, **settings)
-    values[AT] = np.nan
-    missing = Filter(name, **settings).run(readings)
-    logged = name == "present_value"
-    values[AT] = values[AT - 1] * 3 if logged else values[AT - 1] + 15 * np.std(np.diff(values[AT - 50 : AT]))
-    scored = Filter(name, **settings, outlier_limit=1e9).run(readings)
-    size = abs(scored["residual" if name != "tick_price" else "surprise"][AT])
-    kept, dropped = (
-        Filter(name, **settings, outlier_limit=size * each).run(readings)[estimate][AT]
-        for each in (1.02, 0.98)
-    )
-    assert abs(dropped - missing[estimate][AT]) < 0.1 * abs(kept - missing[estimate][AT])
+    readings, values = simulated(name, AT, **settings)
+    history = Filter(name, **settings, outlier_limit=1e9)
+    history.run(readings)
+
+    def after(value, limit):
+        live = Filter(name, **settings, outlier_limit=limit)
+        live.restore(history.snapshot())
+        return live.update(value)
+
+    far = values[-1] * 3 if name == "present_value" else values[-1] + 15 * np.std(np.diff(values[-50:]))
+    size = abs(after(far, 1e9)["surprise" if name == "tick_price" else "residual"])
+    kept, dropped, missing = (after(x, size * k)[estimate] for x, k in ((far, 1.01), (far, 0.99), (None, 1)))
+    assert abs(dropped - missing) < 0.1 * abs(kept - missing)
 
 
 @pytest.mark.parametrize(
@@ -166,6 +167,15 @@ def test_the_l1_trend_counts_its_restart_and_still_fits():
     }
     assert restarts("trend", table, **settings) == [40]
     assert Filter("trend", **settings).run(table)["trend"][45:] == pytest.approx(500, abs=1)
+
+
+def test_arma_starts_again_a_stored_key_whose_coefficients_can_learn_no_more():
+    pipeline = Pipeline(create_model("arma", {}), {})
+    observations, _ = decode_table(simulated("arma")[0], Fields(), pipeline.model)
+    assert pipeline.advance(observations).resets == 0
+    pipeline.table.states["learned"][0, 0, -1] = 1.5
+    pipeline.table.states["cov"][0, -1, -1] = 0.55  # where a shock's variance settles under that `ma`
+    assert pipeline.advance(observations).resets == 1
 
 
 @pytest.mark.parametrize("name", ["arma", "market_maker"])

@@ -46,6 +46,13 @@ def test_it_learns_on_line_at_any_scale(scale, difference):
     assert np.mean((best - ours["loglik"] - np.log(scale))[100:]) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_two_first_readings_that_nearly_agree_do_not_spoil_the_coefficients(seed):
+    y = simulated(1000, seed)
+    y[1] = y[0] + 0.002
+    assert np.mean((Filter("arma", **TRUTH).run(y)["loglik"] - Filter("arma").run(y)["loglik"])[500:]) < 0.05
+
+
 def test_only_what_is_unset_is_learned():
     ours = Filter("arma", ar=TRUTH["ar"], ma_order=1).run(simulated(2000))
     assert set(ours["ar_1"]) == {0.9} and ours["ma_1"][-1] == pytest.approx(0.4, abs=0.06)

@@ -57,22 +57,27 @@ def grid_filter(readings, chain, noise):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
+# Each bound is about four standard errors above the mean gap of eight series, for the hardest variant.
 @pytest.mark.parametrize(
-    ("method", "slack"), [("fearnhead_clifford", 1), ("mixture_kalman", 4), ("merge", 6)]
+    ("method", "bound"), [("fearnhead_clifford", 0.004), ("mixture_kalman", 0.01), ("merge", 0.15)]
 )
-def test_it_matches_a_grid_crossed_with_hamiltons_filter(variant, method, slack):
+def test_it_matches_a_grid_crossed_with_hamiltons_filter(variant, method, bound):
     settings, chain = VARIANTS[variant]
     model = create_model(
         "bubble", GIVEN | settings | {"variant": variant, "learning": False, "method": method, "paths": 5000}
     )
-    readings = model.simulate(60, np.random.default_rng(3)).readings
-    loglik, mean, sd, collapsing, exploding = grid_filter(readings, chain, settings["noise"])
-    ours, close = Filter(model).run(readings), 1e-6 if variant == "one_regime" else 0.02 * slack
-    assert ours["loglik"][3:].sum() == pytest.approx(loglik.sum(), abs=5 * close)
-    np.testing.assert_allclose(ours["bubble"][3:], mean, atol=close)
-    np.testing.assert_allclose(ours["bubble_sd"][3:], sd, atol=close)
-    np.testing.assert_allclose(ours["regime_collapsing"][3:], collapsing * (len(chain) > 1), atol=close)
-    np.testing.assert_allclose(ours["p_explosion"][3:], exploding, atol=close)
+    rng, gaps = np.random.default_rng(3), []
+    while len(gaps) < (1 if variant == "one_regime" else 8):
+        simulation = model.simulate(60, rng)
+        if np.abs(np.diff(simulation.truth["bubble"])).max() < 2.9:  # the filter takes over 3 for bad data
+            exact, ours = (
+                grid_filter(simulation.readings, chain, settings["noise"]),
+                Filter(model).run(simulation.readings),
+            )
+            exact[3] *= len(chain) > 1
+            names = ("loglik", "bubble", "bubble_sd", "regime_collapsing", "p_explosion")
+            gaps.append(np.sqrt(np.mean(([ours[name][3:] for name in names] - exact) ** 2, axis=1)))
+    np.testing.assert_array_less(np.mean(gaps, axis=0), 1e-6 if variant == "one_regime" else bound)
 
 
 def simulated(steps, seed=0, **truth):

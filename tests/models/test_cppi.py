@@ -94,14 +94,17 @@ def test_the_largest_multiplier_breaches_as_often_as_the_budget_allows():
 
 def test_the_law_is_learned_despite_bad_ticks_and_a_stuck_feed():
     truth = {"volatility": 0.01, "jump_rate": 0.02, "jump_mean": -0.06, "jump_sd": 0.05}
-    path = prices(20_000, **truth)
-    clean = Filter("cppi", memory=1000).run(path)
-    path[[2, 19_000]] *= [1e3, 1e50]
-    path[19_500:19_900] = path[19_500]
-    result = Filter("cppi", memory=1000).run(path)
-    for each in (clean, result):
-        assert {name: each[name][-1] for name in truth} == pytest.approx(truth, rel=0.2)
-    assert 1e-9 < result["value"][-1] < 1e9 and result["exposure"][-300:].max() > 0
+    found = []
+    for seed in range(8):
+        path = prices(20_000, seed, **truth)
+        clean = Filter("cppi", memory=1000).run(path)
+        path[[2, 19_000]] *= [1e3, 1e50]
+        path[19_500:19_900] = path[19_500]
+        result = Filter("cppi", memory=1000).run(path)
+        found.append([[each[name][-1] / truth[name] for name in truth] for each in (clean, result)])
+        assert 1e-9 < result["value"][-1] < 1e9 and result["exposure"][-300:].max() > 0
+    # One run's errors are up to 7%, and so the mean's 2.6%. The bad ticks add 3% or so.
+    np.testing.assert_allclose(np.mean(found, axis=0), 1, atol=0.13)
 
 
 def test_learned_gap_risk_nears_the_truth_within_thirty_years():

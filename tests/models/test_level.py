@@ -16,9 +16,9 @@ def noisy_walk(steps, obs_sd=2.0, level_sd=0.5, seed=0):
 def test_known_variances_match_statsmodels_with_missing_readings():
     _, y = noisy_walk(200)
     y[[5, 6, 90]] = np.nan
-    oracle = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True).filter([4.0, 0.25])
+    oracle = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True, tolerance=0).filter([4.0, 0.25])
     ours = Filter("level", obs_var=4, level_var=0.25, horizon=7).run(y)
-    np.testing.assert_allclose(ours["level"], oracle.filtered_state[0], rtol=1e-8)
+    np.testing.assert_allclose(ours["level"], oracle.filtered_state[0], atol=1e-8)
     np.testing.assert_allclose(ours["level_sd"] ** 2, oracle.filtered_state_cov[0, 0], rtol=1e-8)
     np.testing.assert_allclose(np.nan_to_num(ours["loglik"])[1:], oracle.llf_obs[1:], rtol=1e-8)
     seen = np.isfinite(ours["loglik"])

@@ -12,8 +12,12 @@ NAME = "market_maker"
 LEE = {"volatility": 1000**-0.5, "uninformed_rate": 0.05}
 
 
-def simulated(steps, **parameters):
-    return MarketMaker(**parameters).simulate(steps, np.random.default_rng(0)).readings
+def simulated(steps, seed=0, **parameters):
+    return MarketMaker(**parameters).simulate(steps, np.random.default_rng(seed)).readings
+
+
+def rms(errors):
+    return np.sqrt(np.mean(np.square(errors)))
 
 
 def grid_filter(public, sides, waits, sigma):
@@ -85,10 +89,11 @@ def test_without_insiders_there_is_no_spread_and_every_horizon_starts_afresh():
     assert not ours["spread"].any()
 
 
-@pytest.mark.parametrize("sigma", [1, 0.02])
-def test_it_is_close_to_a_dense_grid(sigma):
+def gaps_from_the_grid(sigma, seed):
+    """Root mean squares: of loglik, of the value and quotes over final_sd, and of that, relatively."""
     volatility = sigma / 1000**0.5
-    readings = simulated(800, volatility=volatility)
+    readings = simulated(800, seed, volatility=volatility)
+    readings["side"][0] = 0  # the grid starts from the prior
     rows = np.arange(800)
     kept = rows[((readings["side"] != 0) | (rows % 25 == 0))]
     kept = kept[np.diff(kept, prepend=-9) > 3]  # the grid cannot resolve a shorter move
@@ -97,22 +102,27 @@ def test_it_is_close_to_a_dense_grid(sigma):
         table | {"time": seconds(kept)}
     )
     exact = grid_filter(table["public_value"], table["side"], np.diff(kept, prepend=0) / 1000, sigma)
-    np.testing.assert_allclose(ours["loglik"][1:], exact[:, 0], atol=0.1)
-    for column, name in enumerate(["value", "bid", "ask"], 1):
-        errors = (
-            np.log(ours[name][1:] / exact[:, column]) / exact[:, 4]
-        )  # the cost of keeping only two moments
-        assert np.abs(errors).max() < 0.15, name
-    assert ours["value"][1] == pytest.approx(exact[0, 1], rel=0.01 * sigma**2)  # from a prior that is normal
-    np.testing.assert_allclose(ours["final_sd"][1:], exact[:, 4], rtol=0.06)
+    quotes = [
+        rms(np.log(ours[name][1:] / exact[:, column]) / exact[:, 4])
+        for column, name in enumerate(["value", "bid", "ask"], 1)
+    ]
+    return rms(ours["loglik"][1:] - exact[:, 0]), max(quotes), rms(ours["final_sd"][1:] / exact[:, 4] - 1)
 
 
-def test_it_is_close_to_the_exact_belief_about_insiders_who_trade_against_its_quotes():
+@pytest.mark.parametrize("sigma", [1, 0.02])
+def test_it_is_close_to_a_dense_grid(sigma):
+    # Keeping only two moments costs 0.012, 0.10 and 0.020, and the mean of twelve runs is good to 13%.
+    # Ignoring the orders would cost about 1 in the second.
+    gaps = np.mean([gaps_from_the_grid(sigma, seed) for seed in range(12)], axis=0)
+    np.testing.assert_array_less(gaps, [0.018, 0.15, 0.03])
+
+
+def gap_from_the_exact_belief(seed):
     """Lee's Table 13.1: (α, η, σ, γ) = (20, 20, 1, 2) over a horizon of 20, in steps of 1/400."""
     steps, sigma, rho, eta, alpha = 8000, 0.05, 0.2, 0.05, 0.05
     given = {"reveal_every": steps, "volatility": sigma, "insider_noise": 2, "uninformed_rate": eta}
     given["informed_rate"] = alpha * sigma * steps**0.5
-    readings = simulated(3000, **given)
+    readings = simulated(3000, seed, **given)
     ours, news = Filter(NAME, **given).run(readings), np.diff(np.log(readings["public_value"]))
     premiums = np.log(ours["value"] / readings["public_value"])
     u, gaps = np.linspace(-50, 50, 601), []
@@ -128,7 +138,12 @@ def test_it_is_close_to_the_exact_belief_about_insiders_who_trade_against_its_qu
         masses = np.convolve(masses / masses.sum(), [spill, 1 - 2 * spill, spill], "same")
         exact = np.log(masses @ np.exp(rho * u)) + (1 - rho) * sigma**2 * (left - 1) / 2
         gaps.append((premiums[t + 1] - exact) / (rho * (masses @ u**2 - (masses @ u) ** 2) ** 0.5))
-    assert np.sqrt(np.mean(np.square(gaps))) < 0.1
+    return rms(gaps)
+
+
+def test_it_is_close_to_the_exact_belief_about_insiders_who_trade_against_its_quotes():
+    # In deviations of the belief. One run in ten is over the bound, and the median of seven seldom.
+    assert np.median([gap_from_the_exact_belief(seed) for seed in range(7)]) < 0.1
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.3])

@@ -7,14 +7,14 @@ from driftline import Filter, fit
 from driftline.errors import ConfigError
 from driftline.models.volatility.realized_volatility import RealizedVolatility
 from support.examples import outputs_of, rows_of, simulated_table
-from support.results import assert_recovered, raised
+from support.results import raised
 from support.ticks import seconds
 
 NAME = "realized_volatility"
 
 
-def simulated(steps, **parameters):
-    return RealizedVolatility(**parameters).simulate(steps, np.random.default_rng(0)).readings
+def simulated(steps, seed=0, **parameters):
+    return RealizedVolatility(**parameters).simulate(steps, np.random.default_rng(seed)).readings
 
 
 def noisy_walk(count, sd, noise, seed=0):
@@ -96,10 +96,10 @@ def test_the_autoregression_is_that_of_least_squares():
 
 @pytest.mark.parametrize("estimator", ["two_scale", "multi_scale"])
 def test_short_windows_are_not_measured_too_low(estimator):
-    ours = Filter(NAME, window=30, estimator=estimator).run({"price": np.exp(noisy_walk(60000, 1e-3, 0))})
+    ours = Filter(NAME, window=30, estimator=estimator).run({"price": np.exp(noisy_walk(600_000, 1e-3, 0))})
     printed = ours[f"{estimator}_variance"]
     factor = np.mean((ours["realized_variance"] / printed)[printed > 0])
-    assert factor * np.nanmean(printed) == pytest.approx(30e-6, rel=0.04)
+    assert factor * np.nanmean(printed) == pytest.approx(30e-6, rel=0.025)  # 20,000 windows: ±0.6%
 
 
 def test_a_long_slow_scale_gets_a_longer_record():
@@ -123,7 +123,6 @@ def test_the_ratio_is_to_the_geometric_mean_of_earlier_windows_that_were_not_rep
 @pytest.mark.parametrize("odd", [np.nan, 1e100, 1e9, 1e-300, 0.0])
 def test_odd_prices_and_a_restart_are_survived(windows, odd):
     table = simulated_table(RealizedVolatility(window=20), 1, 3000)
-    plain = Filter(NAME, **windows).run(table)["forecast_volatility"]
     table["price"][[0, 2, 50, 70, 71, 72, 73]] = odd
     whole, first, second = (Filter(NAME, **windows) for _ in range(3))
     early = first.run(rows_of(table, slice(111)))
@@ -132,7 +131,14 @@ def test_odd_prices_and_a_restart_are_survived(windows, odd):
     np.testing.assert_array_equal(
         outputs_of(early, second.run(rows_of(table, slice(111, None)))), outputs_of(ours)
     )
-    assert np.mean(ours["forecast_volatility"][-1000:]) == pytest.approx(plain[-1000:].mean(), rel=0.25)
+    ratios = []
+    for seed in range(16):
+        table = simulated_table(RealizedVolatility(window=20), 1, 3000, seed)
+        plain = Filter(NAME, **windows).run(table)["forecast_volatility"][-1000:].mean()
+        table["price"][[0, 2, 50, 70, 71, 72, 73]] = odd
+        ratios.append(Filter(NAME, **windows).run(table)["forecast_volatility"][-1000:].mean() / plain)
+    # Garbage in three of the first four windows still adds a fifth, 100 windows on: 1.2 ± 0.025.
+    assert 0.9 < np.mean(ratios) < 1.3
 
 
 def test_trades_and_their_variances_give_the_same_forecasts():
@@ -144,10 +150,13 @@ def test_trades_and_their_variances_give_the_same_forecasts():
 
 @pytest.mark.parametrize("spoiled", [slice(1), slice(100, 101), slice(100, 400)])
 def test_wild_and_stuck_readings_are_forgotten(spoiled):
-    readings = simulated(700)
-    plain = Filter(NAME).run(readings)["forecast_volatility"]
-    readings["realized_variance"][spoiled] = 1e9
-    np.testing.assert_allclose(Filter(NAME).run(readings)["forecast_volatility"][600:], plain[600:], rtol=0.2)
+    gaps = []
+    for seed in range(9):
+        readings = simulated(700, seed)
+        plain = Filter(NAME).run(readings)["forecast_volatility"]
+        readings["realized_variance"][spoiled] = 1e9
+        gaps.append(np.abs(Filter(NAME).run(readings)["forecast_volatility"] / plain - 1)[600:].mean())
+    assert np.median(gaps) < 0.04  # starting again with 400 fewer windows costs 0.02 ± 0.007 in one run
 
 
 def test_a_storm_raises_the_alerts():
@@ -168,5 +177,10 @@ def test_senseless_settings_are_named(bad):
 def test_fit_recovers_simulated_parameters():
     truth = {"long_run_volatility": 0.03, "vol_of_vol": 0.7}
     found = fit(NAME, simulated(2000, weights=[0.5, 0.1, 0.2], **truth))
-    assert_recovered(found, truth)
-    assert found.params["weights"] == pytest.approx([0.5, 0.1, 0.2], abs=0.12)
+    assert found.converged
+    # Sampling errors: 0.7/(1 − 0.8)/√2000/2 of the volatility, 1/√4000 of vol_of_vol, up to 0.05 in a weight.
+    assert found.params["long_run_volatility"] == pytest.approx(0.03, rel=4 * 0.039)
+    assert found.params["vol_of_vol"] == pytest.approx(0.7, rel=4 * 0.016)
+    np.testing.assert_array_less(
+        np.abs(np.subtract(found.params["weights"], [0.5, 0.1, 0.2])), [0.1, 0.17, 0.2]
+    )

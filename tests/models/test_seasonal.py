@@ -6,7 +6,7 @@ from driftline.filters.gaussian import harmonic
 from driftline.models.general.seasonal import Seasonal, timing
 from driftline.runtime.config.parameter_file import ParameterFile, load_model
 from support.examples import outputs_of
-from support.results import assert_recovered, raised
+from support.results import raised
 
 DAY, WEEK = 24, 168
 T = np.arange(8 * WEEK)
@@ -83,6 +83,7 @@ def test_the_deviations_are_those_of_the_errors():
 def test_an_anomaly_is_raised_once_and_not_absorbed(size, length):
     y, during = noisy(), slice(AT, AT + length)
     y[during] += size
+    y[during.stop] = PATTERN[during.stop]  # the reading that ends an anomaly is not learned from either
     ours = run(y)
     y[during] = np.nan
     assert raised(ours, "anomaly") == [AT] and not raised(ours, "level_shift")
@@ -109,9 +110,13 @@ def test_the_scale_of_the_readings_changes_nothing(scale):
 
 
 def test_a_quiet_hour_is_judged_by_its_own_noise():
-    y = PATTERN + (noisy() - PATTERN) * np.where(T % DAY < 12, 0.3, 3)
-    y[7 * WEEK + np.array([5, 17])] += 7
-    assert [step for step in raised(run(y), "anomaly") if step > AT] == [7 * WEEK + 5]
+    rows, departures = 7 * WEEK + np.array([5, 17]), []
+    for seed in range(12):
+        y = PATTERN + (noisy(seed) - PATTERN) * np.where(T % DAY < 12, 0.3, 3)
+        y[rows] = PATTERN[rows] + 7
+        departures.append(run(y)["departure"][rows])
+    quiet, loud = np.mean(departures, axis=0)  # each ± 0.09
+    assert quiet > 4 and loud == pytest.approx(7 / 3, abs=0.4)
 
 
 @pytest.mark.parametrize(
@@ -131,11 +136,13 @@ def test_it_recovers_and_is_as_keen_as_before(spoilt):
 
 
 def test_persistence_is_learned_and_fitted():
-    y = Seasonal(step="1h", persistence=0.8).simulate(1000, np.random.default_rng(0)).readings["value"]
-    assert run(y)["persistence"][-1] == pytest.approx(0.8, abs=0.08)
-    assert_recovered(
-        fit("seasonal", y, params={"step": "1h", "trend_memory": 1, "memory": 4}), {"persistence": 0.8}
-    )
+    model, rng = Seasonal(step="1h", persistence=0.8), np.random.default_rng(0)
+    learned = [run(model.simulate(4000, rng).readings)["persistence"][-1] for _ in range(9)]
+    assert np.mean(learned) == pytest.approx(0.8, abs=0.03)  # one run errs by 0.02
+    y = model.simulate(1000, rng).readings["value"]
+    found = fit("seasonal", y, params={"step": "1h", "trend_memory": 1, "memory": 4})
+    # It starts from 0.5. On this stepped likelihood its own standard error is rough; the true one is 0.025.
+    assert found.converged and found.params["persistence"] == pytest.approx(0.8, abs=0.1)
 
 
 def test_durations_survive_a_parameter_file(tmp_path):
@@ -202,9 +209,14 @@ def test_a_feed_whose_moves_are_common_is_not_at_rest():
 
 
 def test_a_long_tail_is_excused_but_not_twice_running():
-    y = PATTERN + np.random.default_rng(0).exponential(size=len(T))
-    y[AT : AT + 2] = PATTERN[AT : AT + 2] + 7
-    assert [step for step in raised(run(y), "anomaly") if step > 2 * WEEK] == [AT + 1]
+    departures = []
+    for seed in range(16):
+        y = PATTERN + np.random.default_rng(seed).exponential(size=len(T))
+        y[AT : AT + 2] = PATTERN[AT : AT + 2] + 7
+        departures.append(run(y)["departure"][AT : AT + 2])
+    # Untempered, two like readings would depart alike. The means are good to 0.17.
+    first, second = np.mean(departures, axis=0)
+    assert second > 4 and first < second - 0.4
 
 
 def test_an_incident_in_the_first_cycle_stops_echoing():

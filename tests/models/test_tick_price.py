@@ -78,15 +78,18 @@ def test_zhu_and_huangs_experiment_falls_in_the_range_of_a_particle_filter(param
     assert logliks[0] < loglik < logliks[1] and errors[0] < error < errors[1]
 
 
-@pytest.mark.parametrize(("parameters", "fineness"), [(CENTS, 8), (EIGHTHS, 30), (EIGHTHS | JUMPS, 30)])
-def test_it_is_close_to_a_sub_tick_grid(parameters, fineness):
-    table, waits, truth = trades(parameters, 400)
-    loglik, means = grid_filter(table["price"], waits, parameters, fineness)
-    ours = Filter(NAME, **parameters).run(table)
-    assert ours["loglik"][20:].mean() == pytest.approx(
-        loglik[20:].mean() - np.log(parameters["tick_size"]), abs=0.005
-    )
-    assert np.std((ours["value"] - means)[20:]) < 0.2 * np.std((means - truth)[20:])
+@pytest.mark.parametrize(
+    ("parameters", "fineness", "runs"), [(CENTS, 8, 16), (EIGHTHS, 30, 1), (EIGHTHS | JUMPS, 30, 1)]
+)
+def test_it_is_close_to_a_sub_tick_grid(parameters, fineness, runs):
+    gaps = []
+    for seed in range(runs):
+        table, waits, truth = trades(parameters, 400, seed)
+        loglik, means = grid_filter(table["price"], waits, parameters, fineness)
+        ours = Filter(NAME, **parameters).run(table)
+        gaps.append(np.mean((ours["loglik"] - loglik)[20:]) + np.log(parameters["tick_size"]))
+        assert np.std((ours["value"] - means)[20:]) < 0.2 * np.std((means - truth)[20:])
+    assert abs(np.mean(gaps)) < 0.005  # a run errs by 0.004 in cents, and by 0.001 in eighths
 
 
 def test_a_price_between_ticks_pulls_the_value_between_them():
@@ -150,11 +153,12 @@ def test_stray_and_stuck_prices_between_ticks_leave_the_tick_alone():
 
 
 def test_jump_probabilities_add_up_to_the_jumps():
-    prices, truth = simulated(4000, volatility=1e-4, jump_rate=0.01)
+    prices, truth = simulated(20_000, volatility=1e-4, jump_rate=0.01)
     jumps = np.abs(np.diff(np.log(truth), prepend=np.log(truth[0]))) > 5e-4
     p = np.nan_to_num(Filter(NAME, jump_rate=0.01).run({"price": prices})["p_jump"])
-    assert p.sum() == pytest.approx(jumps.sum(), rel=0.3)
-    assert (p > 0.999).sum() > 10 and jumps[p > 0.999].all()
+    # 8% of the 200 jumps are too small to count here. Only the 50 or so that hide in the noise are in doubt.
+    assert p.sum() == pytest.approx(jumps.sum() / 0.92, abs=4 * 50**0.5)
+    assert (p > 0.999).sum() > 50 and jumps[p > 0.999].mean() > 0.98
 
 
 @pytest.mark.parametrize("clustering", [[0.1, 0.1, 0.1], [0.6, 0.5], [-0.1, 0.1]])

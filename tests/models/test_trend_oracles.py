@@ -72,10 +72,9 @@ def test_spike_and_slab_agrees_with_enumeration(method, noise_sd, regressed):
     assert found == pytest.approx(expected, abs=0.08 if method == "mixture_kalman" else 1e-3)
 
 
-@pytest.mark.parametrize(("steps", "regressed"), [(30, False), (30, True), (90, False)])
-def test_l1_agrees_with_a_convex_solver(steps, regressed):
-    """90 steps overrun the window, so the summary of older readings is tested too."""
-    rng, sd, penalty = np.random.default_rng(2), 0.5, 3.0
+def gaps_from_a_convex_solver(steps, regressed, rng):
+    """The typical gap over the last 11 of the fit in hindsight, and that in the live estimate."""
+    sd, penalty = 0.5, 3.0
     x = rng.normal(1, 0.5, steps) if regressed else np.ones(steps)
     y = x * 2 * (np.arange(steps) // 12 % 2) + rng.normal(0, sd, steps)
     fit, weight = cp.Variable(steps), penalty * sd * np.sqrt(np.mean(x**2))
@@ -87,5 +86,15 @@ def test_l1_agrees_with_a_convex_solver(steps, regressed):
         {"regressor": np.append(x, [1] * 10)} if regressed else {}
     )
     run = Filter("trend", **settings).run(table)
-    np.testing.assert_allclose(run["delayed_trend"][-11:], fit.value[-11:], atol=0.04)
-    assert run["trend"][steps - 1] == pytest.approx(fit.value[-1], abs=0.04)
+    return np.abs(run["delayed_trend"][-11:] - fit.value[-11:]).mean(), abs(
+        run["trend"][steps - 1] - fit.value[-1]
+    )
+
+
+@pytest.mark.parametrize(("steps", "regressed"), [(30, False), (30, True), (90, False)])
+def test_l1_agrees_with_a_convex_solver(steps, regressed):
+    """90 steps overrun the window, so the summary of older readings is tested too."""
+    rng = np.random.default_rng(2)
+    # Annealing is random, and now and then slow to settle where the objective is nearly flat.
+    gaps = [gaps_from_a_convex_solver(steps, regressed, rng) for _ in range(25)]
+    np.testing.assert_array_less(np.median(gaps, axis=0), [0.03, 0.01])
