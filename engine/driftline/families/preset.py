@@ -26,7 +26,7 @@ from driftline.filters.gaussian.system import Readout, System
 from driftline.guards import monitor
 from driftline.guards.checks import extend, is_outlier, must_restart
 from driftline.learning import scale
-from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import copy_matrix, dot, fill, quadratic_form
 
@@ -154,7 +154,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     return publish(c, state, tick, out)
 
 
-@kernel
+@inline_kernel
 def begin(c: Record, state: Record, tick: Tick) -> int:
     """The steps to predict through; or `clock.START`, with the filter set to its prior."""
     steps = clock.whole_steps(state.clock, tick)
@@ -226,19 +226,19 @@ def publish(c: Record, state: Record, tick: Tick, out: Record) -> int:
     return RESTARTED if tick.dt > clock.LONGEST_GAP and not tick.first else OK
 
 
-@kernel
+@inline_kernel
 def noise_variance(c: Record, state: Record) -> float:
     """What all covariances are to be multiplied by; NaN until that is known."""
     return scale.widened(*scale_of(c, state))
 
 
-@kernel
+@inline_kernel
 def scale_of(c: Record, state: Record) -> tuple[float, float]:
     """s², and its degrees of freedom."""
     return (1.0, math.inf) if c.scale_known else (scale.variance(state.scale), state.scale.dof)
 
 
-@kernel
+@inline_kernel
 def _is_known(c: Record, state: Record, row: Array) -> bool:
     """Whether row·x is free of states that are still to be pinned."""
     known = True

@@ -3,7 +3,7 @@
 import numpy as np
 
 from driftline.guards.checks import extend, is_stuck
-from driftline.numerics.jit import Record, kernel
+from driftline.numerics.jit import Record, inline_kernel
 
 FIRST_CHANGES, LATER_CHANGES, WILD_RATIO = 5, 8, 15.0
 
@@ -13,7 +13,7 @@ MONITOR = np.dtype(
 )
 
 
-@kernel
+@inline_kernel
 def watch(c: Record, monitor: Record, y: float) -> bool:
     """Note a reading. Says whether to learn from it: a stuck feed would teach that there is no noise."""
     change = abs(y - monitor.last) if monitor.count else 0.0
@@ -27,7 +27,7 @@ def watch(c: Record, monitor: Record, y: float) -> bool:
     return bool(monitor.changes and not is_stuck(c, monitor.repeats))
 
 
-@kernel
+@inline_kernel
 def began_wildly(monitor: Record) -> bool:
     """Whether the first changes dwarf the next few: an outlier from before there was a scale to judge it."""
     due = monitor.changes == FIRST_CHANGES + LATER_CHANGES

@@ -79,15 +79,18 @@ def project(cov: Array, h: Array, spread: Array) -> float:
     return dot(h, spread)
 
 
-@inline_kernel
+@kernel
 def correct(mean: Array, cov: Array, spread: Array, move: float, precision: float) -> None:
     """The update's short form: m ← m + move·Ph'; P ← P − precision·Ph'hP, for spread = Ph'.
 
     For an innovation e of variance s, those are e/s and 1/s. Safe where every step adds noise.
+    spread is scaled in place, which saves a product in the inner loop.
     """
+    root = math.sqrt(precision)
     for i in range(len(mean)):
         mean[i] += move * spread[i]
-    shrink(cov, spread, precision)
+        spread[i] *= root
+    shrink(cov, spread, 1.0)
 
 
 @inline_kernel
