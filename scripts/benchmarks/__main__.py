@@ -6,6 +6,7 @@ from scripts.benchmarks import codecs, growth, kalman, latency, models, particle
 USUAL = (
     particle.against_particles,
     particle.against_scalar,
+    particle.authored_against_volatility,
     particle.two_threads,
     particle.by_particles,
     kalman.against_simdkalman,

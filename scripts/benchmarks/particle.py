@@ -3,7 +3,10 @@
 import functools
 import json
 import math
+import re
 import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
@@ -57,8 +60,9 @@ def against_scalar(quick: bool) -> Figures:
     returns, ratios = simulated(2000 if quick else 5000), []
     common = (returns, PARTICLES, UNIT, PHI, SIGMA)
     forgetting = (learners.STORVIK_PRIOR_DOF, 1000.0, sufficient.LASTING_PRIOR)
+    table = learners.table(PHI, SIGMA, 0, 0, 0, leverage=True)
     peers = {
-        "liu_west": lambda: scalar_learners.liu_west(*common, learners.PRIOR_SPREADS, learners.SPREAD_FLOORS),
+        "liu_west": lambda: scalar_learners.liu_west(*common, table["spread"].copy(), table["floor"].copy()),
         "storvik": lambda: scalar_learners.storvik(
             *common, learners.storvik_prior(PHI, SIGMA, 0), *forgetting
         ),
@@ -73,6 +77,20 @@ def against_scalar(quick: bool) -> Figures:
         yield f"{name}_ns_per_particle_step", 1e9 * our_seconds / len(returns) / PARTICLES
         yield f"scalar_{name}_ns_per_particle_step", 1e9 * their_seconds / len(returns) / PARTICLES
     yield "learning_vs_scalar", min(ratios)
+
+
+def authored_against_volatility(quick: bool) -> Figures:
+    """The manual's count model beside `volatility`, each with its defaults on its own simulator."""
+    with tempfile.TemporaryDirectory() as folder:
+        manual = Path("docs/writing-a-model.md").read_text()
+        Path(folder, "counts.py").write_text(re.search(r"# counts.py\n(.*?)```", manual, re.DOTALL)[1])
+        models = [create_model(name, {}, folder=Path(folder)) for name in ("counts.py:Counts", "volatility")]
+    feeds = [model.simulate(5000, np.random.default_rng(0)).readings for model in models]
+    runs = [
+        lambda pair=pair: Filter(pair[0], threads=1).run(pair[1]) for pair in zip(models, feeds, strict=True)
+    ]
+    counts, volatility = best_seconds(5 if quick else 9, *runs)
+    yield "counts_cost_over_volatility", counts / volatility
 
 
 def two_threads(quick: bool) -> Figures:

@@ -73,7 +73,7 @@ def test_an_edit_to_any_kernel_or_constant_reached_recompiles_and_no_other_does(
 
     def run(factor, offset, unused=""):
         (tmp_path / "deep/table.py").write_text(f"import numpy\nFACTORS = numpy.array([0, {factor}])\n")
-        (tmp_path / "deep/er/helper.py").write_text(unused + HELPER.format(offset=offset))
+        (tmp_path / "deep/er/helper.py").write_text(HELPER.format(offset=offset) + unused)
         printed = subprocess.check_output([sys.executable, "-B", tmp_path / "main.py"], env=environment)
         return float(printed), len(list(tmp_path.rglob("*.nbc")))
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 from driftline.learning import online_em, particle_learning, spread_inflation, storvik
 
+ROWS = storvik.rows(3)
 PRIOR = storvik.prior_sums(np.zeros(3), np.ones(3), 1.0, 10)
 
 
@@ -28,22 +29,22 @@ def test_the_mixture_is_close_to_the_log_of_a_squared_normal():
 def test_em_with_forgetting_is_weighted_least_squares(seed, window):
     rng, weights = np.random.default_rng(seed), np.array([0.7, 0.3])
     x, y = np.dstack([np.ones((30, 2)), rng.normal(size=(30, 2, 2))]), rng.normal(size=(30, 2))
-    sums, pooled, estimates = np.zeros((storvik.ROWS, 2)), np.zeros((storvik.ROWS, 1)), np.zeros((4, 1))
-    for t, i in np.ndindex(30, 2):
-        if i == 0:
-            storvik.forget(sums, window, np.zeros(storvik.ROWS))
-        storvik.observe(sums, i, *x[t, i], y[t, i])
+    sums, pooled, estimates = np.zeros((ROWS, 2)), np.zeros((ROWS, 1)), np.zeros((4, 1))
+    for t in range(30):
+        storvik.forget(sums, window, np.zeros(ROWS))
+        storvik.observe(sums, np.vstack([x[t].T, y[t]]))
+    factors = np.zeros((ROWS + 1, storvik.BLOCK))
     online_em.pool(sums, weights, pooled)
-    online_em.maximise(pooled, 20.0, estimates)
+    online_em.maximise(pooled, 20.0, estimates, factors)
     roots = np.sqrt(np.outer((1 - 1 / window) ** np.arange(29, -1, -1), weights)).ravel()
     design = x.reshape(-1, 3) * roots[:, None]
     beta, (squares,), *_ = np.linalg.lstsq(design, y.ravel() * roots)
     np.testing.assert_allclose(estimates.ravel(), [*beta, np.sqrt(squares / 20)], atol=1e-9)
-    assert online_em.log_volume(pooled) == pytest.approx(np.linalg.slogdet(design.T @ design)[1])
+    assert online_em.log_volume(pooled, 3, factors) == pytest.approx(np.linalg.slogdet(design.T @ design)[1])
 
 
 def test_without_cases_the_sums_settle_on_the_lasting_prior():
-    sums = np.full((storvik.ROWS, 1), 50.0)
+    sums = np.full((ROWS, 1), 50.0)
     for _ in range(400):
         storvik.forget(sums, 20, PRIOR)
     np.testing.assert_allclose(sums.ravel(), PRIOR, atol=1e-6)

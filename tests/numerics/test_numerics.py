@@ -8,6 +8,7 @@ from scipy import stats
 
 from driftline.learning import liu_west, storvik
 from driftline.numerics import distributions, elementary, random, resampling
+from driftline.numerics.layout import layout_of
 
 
 def callable_from_python(kernel):
@@ -137,26 +138,36 @@ def test_jitter_keeps_mean_and_covariance_and_revives_a_collapsed_parameter():
     cov, n = np.array([[1, 0.8, 0], [0.8, 2, 0], [0, 0, 0]]), 40_000
     theta = np.random.default_rng(0).multivariate_normal([5, -3, 1], cov, n).T.astype(np.float32, order="C")
     before = theta.copy()
-    work = np.zeros(1, liu_west.workspace(3, n))[0]
-    callable_from_python(liu_west.jitter)(theta, np.array([0.1, 0.1, 0.2]), work, np.uint64(1), 0, 0)
+    work = np.zeros(1, layout_of(liu_west.workspace(3, n)))[0]
+    work["table"]["floor"] = 0.1, 0.1, 0.2
+    callable_from_python(liu_west.measure)(theta, work["jitter"])
+    callable_from_python(liu_west.noise_to_floors)(work, work)
+    callable_from_python(liu_west.jitter)(theta, work["jitter"], np.uint64(1), 0, 0)
     np.testing.assert_allclose(theta.mean(axis=1), before.mean(axis=1), atol=0.006)
     np.testing.assert_allclose(np.cov(theta), np.cov(before) + np.diag([0, 0, 0.04]), atol=0.015)
     assert theta[2].std() == pytest.approx(0.2, rel=0.02)
     assert (theta != before).mean() > 0.99
 
 
-def test_storvik_draws_follow_the_batch_conjugate_posterior():
-    rng, mean, sd = np.random.default_rng(0), np.array([0.0, 0.5, 0.0]), np.array([1.0, 0.3, 2.0])
-    x = np.column_stack([np.ones(30), rng.normal(1, 1, (30, 2))])
-    y = x @ [1, -1, 2] + rng.normal(0, 0.5, 30)
+@pytest.mark.parametrize("k", [1, 3, 5])
+def test_storvik_draws_follow_the_batch_conjugate_posterior(k):
+    rng, mean, sd = np.random.default_rng(0), np.resize([0.0, 0.5, 0.0], k), np.resize([1.0, 0.3, 2.0], k)
+    x = np.column_stack([np.ones(30), rng.normal(1, 1, (30, k - 1))])
+    y = x @ np.resize([1, -1, 2], k) + rng.normal(0, 0.5, 30)
     sums = storvik.prior_sums(mean, sd, 0.4, 10).reshape(-1, 1)
     for row, target in zip(x, y, strict=True):
-        storvik.observe(sums, 0, *row, target)
-    draws = rng.normal(size=(4, 200_000)).astype(np.float32)
-    callable_from_python(storvik.draw)(sums.repeat(200_000, axis=1), 40.0, draws)
+        storvik.observe(sums, np.append(row, target)[:, None])
+    draws, factors = (
+        rng.normal(size=(k + 1, 200_004)).astype(np.float32),
+        np.zeros((len(sums) + 1, storvik.BLOCK)),
+    )
+    callable_from_python(storvik.draw)(sums.repeat(200_004, axis=1), 40.0, draws, factors)
     prior = np.diag((0.4 / sd) ** 2)
     beta = np.linalg.solve(prior + x.T @ x, prior @ mean + x.T @ y)
     tau2 = (10 * 0.4**2 + ((y - x @ beta) ** 2).sum() + (beta - mean) @ prior @ (beta - mean)) / 38
-    np.testing.assert_allclose(draws[:3].mean(axis=1), beta, atol=0.003)
-    np.testing.assert_allclose(np.cov(draws[:3]), tau2 * np.linalg.inv(prior + x.T @ x), rtol=0.03, atol=2e-4)
-    assert (draws[3] ** 2).mean() == pytest.approx(tau2, rel=0.005)
+    cov = tau2 * np.linalg.inv(prior + x.T @ x)
+    whitened = np.linalg.solve(np.linalg.cholesky(cov), draws[:k] - beta[:, None])
+    # Five standard errors of a mean, and of a variance, of 200,000 draws.
+    np.testing.assert_allclose(whitened.mean(axis=1), 0, atol=0.012)
+    np.testing.assert_allclose(np.cov(whitened), np.eye(k), atol=0.018)
+    assert (draws[k] ** 2).mean() == pytest.approx(tau2, rel=0.005)

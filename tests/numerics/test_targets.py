@@ -26,7 +26,7 @@ LOOPS = {
     "score": (dynamics._score, (VECTOR, VECTOR, THETA, ONE, ONE, VECTOR, VECTOR), ["divps"]),
     "normalise": (smc._normalise, (VECTOR, VECTOR, ONE), ["pslld", "addps"]),
     "moments": (smc.moments, (VECTOR, VECTOR), ["subps"]),
-    "posterior draws": (storvik.draw, (np.ones((10, 64)), 9.0, THETA), ["sqrtpd"]),
+    "posterior draws": (storvik.draw, (np.ones((10, 64)), 9.0, THETA[:4], np.ones((11, 64))), ["sqrtpd"]),
 }
 
 

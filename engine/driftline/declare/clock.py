@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from driftline.declare.stepping import Tick
-from driftline.numerics.jit import Record, kernel
+from driftline.declare.stepping import OK, RESTARTED, Tick
+from driftline.numerics.jit import Record, inline_kernel, kernel
 
 LONGEST_GAP = 1000  # steps predicted through; a longer gap starts the key's filter again
 START = -1
@@ -23,6 +23,12 @@ def whole_steps(clock: Record, tick: Tick) -> int:
     clock.t += steps
     clock.remainder += tick.dt - steps
     return int(steps)
+
+
+@inline_kernel
+def status_after(tick: Tick) -> int:
+    """The status of a step that went well, counting the restart that `whole_steps` makes after a long gap."""
+    return RESTARTED if tick.dt > LONGEST_GAP and not tick.first else OK
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.declare.model import Kernel, Output
 from driftline.declare.stepping import OK, RESTARTED, Tick
+from driftline.filters.particle import fixed_lag
 from driftline.numerics.jit import Record, inline_kernel, kernel
 from driftline.settings import setting
 
@@ -58,6 +59,12 @@ def with_lag(
     state = {**live.state, "lag": ring, "lag_count": "i8", "lag_times": ("f8", (lag,))}
     step = _joined(live.step, look_back, before)
     return replace(live, step=step, state=state, work={**live.work, "lag": work or "f8"})
+
+
+def with_particle_lag(live: Kernel, lag: int) -> Kernel:
+    """For a particle step that leaves work.values. The model's outputs must end with the delayed ones."""
+    ring = fixed_lag.ring(np.dtype(live.work["values"]), lag)
+    return with_lag(live, lag, fixed_lag.look_back, ring, before=fixed_lag.watch)
 
 
 @functools.cache

@@ -2,18 +2,21 @@
 
 import functools
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from pydantic.alias_generators import to_snake
 
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.rule import Rule
 from driftline.declare.smoothing import Learned, Smoother
-from driftline.numerics.jit import Array
+from driftline.errors import ConfigError
+from driftline.numerics import foreign
+from driftline.numerics.jit import Array, kernel
 from driftline.settings import PositiveDuration, Settings, setting
 
 
@@ -77,6 +80,13 @@ def with_sd(name: str, description: str, unit: str = "") -> tuple[Output, Output
     return Output(name, description, unit), Output(f"{name}_sd", "Its standard deviation.", unit)
 
 
+def learned_outputs(names: Iterable[str], description: str = "The learned parameters.") -> tuple[Output, ...]:
+    """out.parameters and out.spreads, published as NAME and NAME_sd; or nothing, if there are no names."""
+    parts = tuple(names)
+    spreads = Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in parts))
+    return (Output("parameters", description, parts=parts), spreads) if parts else ()
+
+
 def record_of(columns: Sequence[Column]) -> np.dtype:
     """The record type that views one row of a float64 matrix with these columns."""
     return np.dtype([(c.name, "f8", (len(c.parts),) if c.parts else ()) for c in columns], align=True)
@@ -99,6 +109,12 @@ class Kernel:
     state: Mapping[str, Any]
     work: Mapping[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        if foreign.is_foreign(self.step):
+            foreign.check_returns(self.step, "OK")
+            if not hasattr(self.step, "compile_options"):
+                kernel(self.step)
+
 
 @dataclass(frozen=True)
 class Simulation:
@@ -108,11 +124,21 @@ class Simulation:
     truth: dict[str, Array]
 
 
+class _FromClass:
+    """A class attribute that each subclass works out for itself, unless it or a parent sets it."""
+
+    def __init__(self, derive: Callable[[type], str]) -> None:
+        self._derive = derive
+
+    def __get__(self, instance: object, owner: type) -> str:
+        return self._derive(owner)
+
+
 class Model(Settings):
     """Subclass this. Its fields, declared with `setting`, are the model's parameters."""
 
-    name: ClassVar[str]
-    summary: ClassVar[str]
+    name: ClassVar[Any] = _FromClass(lambda kind: to_snake(kind.__name__))
+    summary: ClassVar[Any] = _FromClass(lambda kind: (kind.__doc__ or "").strip().partition("\n")[0])
     area: ClassVar[str] = "Other"  # the heading that lists it: one of `AREAS`, or a package's own
     # Parameter sets that between them reach every kernel. The first is the one to show.
     examples: ClassVar[tuple[dict[str, Any], ...]] = ({},)
@@ -138,14 +164,14 @@ class Model(Settings):
         """All but `loglik`, which every model has."""
 
     @abstractmethod
-    def alerts(self) -> dict[str, Rule]:
-        """Default rules by alert type."""
-
-    @abstractmethod
     def kernel(self) -> Kernel: ...
 
-    @abstractmethod
-    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation: ...
+    def alerts(self) -> dict[str, Rule]:
+        """Default rules by alert type."""
+        return {}
+
+    def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        raise ConfigError(f"{self.name} has no simulator; give its class simulate(self, steps, rng)")
 
     def fitting(self, readings: Readings) -> Fitting | None:
         """What `driftline fit` may estimate, starting from values that suit these readings."""
@@ -174,9 +200,11 @@ class Model(Settings):
     def for_key(self, parameters: Mapping[str, Any]) -> Self:
         """This model with one key's own parameters. Raises ConfigError.
 
-        They come from the input or a snapshot. A model with a setting that opens a file or runs
-        code must refuse that setting here, before anything is parsed.
+        They come from the input or a snapshot, so they may not hold `code_settings`. A model with
+        a setting that opens a file must likewise refuse it here, before anything is parsed.
         """
+        for name in parameters.keys() & set(self.code_settings):
+            raise ConfigError(f"params.{name}: names code to run, so one key cannot have its own")
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return self.parse(given | dict(parameters), "params")
 

@@ -58,6 +58,7 @@ class Learned:
 
     parameters: Sequence[str]
     fixed: Mapping[str, Any] = field(default_factory=dict)  # settings that turn on-line learning off
+    table: str = ""  # the setting that holds the parameters by name, if they are not settings themselves
 
 
 def with_sds(names: Sequence[str]) -> list[str]:
@@ -138,6 +139,25 @@ class Clouds:
     centres: Array  # (T, d, N) the mean of each particle's next state
     sds: Array  # (T, d, N or 1) its standard deviation; infinite where it does not depend on the particle
     values: Array  # (T, outputs, N) what to publish; NaN in rows before the particles start
+
+
+def moving_clouds(
+    trace: Trace, points: Array, law: Callable[[Array, int], tuple[Array, Array]], values: Array
+) -> Clouds:
+    """For a state with a `clock`. `law(points, t)` gives the means and deviations (d, N) of a move to step t.
+
+    Across a gap each particle moves blindly, and only its last move is weighed.
+    """
+    centres, sds, now = np.array(points), np.zeros(points.shape), trace.states["clock"]["t"]
+    for row, steps in enumerate(trace.whole_steps().tolist()):
+        if steps == clock.START:
+            sds[row] = np.inf
+        elif steps:
+            centres[row], sds[row] = law(points[row], now[row] + 1)
+        for t in range(now[row] + 2, now[row] + steps + 1):
+            noise = np.random.default_rng([trace.stream, trace.step + row, t]).standard_normal(sds[row].shape)
+            centres[row], sds[row] = law(centres[row] + sds[row] * noise, t)
+    return Clouds(trace.states["cloud"]["log_weights"], points, centres, sds, values)
 
 
 def particle_smoother(outputs: Sequence[str], clouds: Callable[[Trace], Clouds]) -> Smoother:

@@ -20,7 +20,7 @@ from driftline.declare import clock
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.model import RESIDUAL, SURPRISE, Kernel, Model, Simulation
 from driftline.declare.smoothing import Smoother, Trace, gaussian_smoother, with_sds
-from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
+from driftline.declare.stepping import BROKEN, Tick
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.system import Readout, System
 from driftline.guards import monitor
@@ -223,7 +223,7 @@ def publish(c: Record, state: Record, tick: Tick, out: Record) -> int:
             if c.places[k, 1] >= 0:
                 variance = max(quadratic_form(row, state.cov), 0.0) + c.noises[k]
                 numbers[c.places[k, 1]] = math.sqrt(square * variance)
-    return RESTARTED if tick.dt > clock.LONGEST_GAP and not tick.first else OK
+    return clock.status_after(tick)
 
 
 @inline_kernel

@@ -5,17 +5,13 @@ import math
 import numpy as np
 
 from driftline.declare.chart import Panel
-from driftline.declare.model import RESIDUAL, Input, Output
+from driftline.declare.model import RESIDUAL, SURPRISE, Input, Output, with_sd
 from driftline.declare.rule import Rule
-from driftline.declare.stepping import BROKEN, OK
-from driftline.numerics.jit import Record, inline_kernel, kernel
+from driftline.numerics.jit import Record, kernel
 
 SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
 SCALE_RETURNS = 250  # and that go on refining it
 USUAL_MEMORY = 500
-WILD = 8.0  # a return is learned from as at most this many of the highest particle's deviations
-WILD_PATIENCE = 3  # this many in a row mean a new scale, and the key starts again
-STALE_AFTER = 3  # zero returns in a row; more would drive the log variance towards −∞
 
 HIGH_VOLATILITY = Rule(
     output="volatility_ratio",
@@ -30,17 +26,14 @@ INPUTS = (
     Input("price", "A price. Give this or `log_return`.", positive=True, scored_as="log_return"),
     Input("log_return", "The change in log price; used in preference to `price`.", "fraction"),
 )
-VOLATILITY = (
-    Output("volatility", "The standard deviation of the return, now.", "fraction per √step"),
-    Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
-)
+VOLATILITY = with_sd("volatility", "The standard deviation of the return, now.", "fraction per √step")
 OUTPUTS = (
     Output("log_return", "The return that was scored.", "fraction"),
     *VOLATILITY,
     Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
     Output("forecast_volatility", "The standard deviation of the next return.", "fraction"),
     Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
-    Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
+    SURPRISE,
     RESIDUAL,
     Output("ess", "Effective sample size.", "particles"),
 )
@@ -113,19 +106,6 @@ def seeding(feed: Record, scale_known: bool, value: float, span: float, out: Rec
     if feed.count:
         out.volatility = math.sqrt(feed.mean_square)
     return True
-
-
-@inline_kernel
-def note_wild(feed: Record, size: float, limit: float) -> bool:
-    feed.wild = feed.wild + 1 if size > limit else 0
-    return size > limit
-
-
-@inline_kernel
-def finish(feed: Record, value: float, span: float) -> int:
-    """End a step, and give its status."""
-    note_scale(feed, value, span)
-    return BROKEN if feed.wild >= WILD_PATIENCE else OK
 
 
 @kernel

@@ -7,7 +7,6 @@ on it the M-step. All particles then move under that one estimate.
 import math
 
 from driftline.learning import storvik
-from driftline.learning.storvik import S1U, S1V, S11, SUU, SUV, SVV
 from driftline.numerics.jit import Array, inline_kernel, kernel, summing_kernel
 from driftline.numerics.matrices import fill
 
@@ -35,19 +34,25 @@ def pool(sums: Array, weights: Array, pooled: Array) -> None:
 
 
 @kernel
-def log_volume(pooled: Array) -> float:
+def log_volume(pooled: Array, k: int, factors: Array) -> float:
     """log det Λ. A case raises it by the part of a degree of freedom that goes to fitting β.
 
     Textbook EM counts each case in full. With forgetting, that bias feeds on itself and drives τ down.
     """
-    s11, s1u, s1v = pooled[S11, 0], pooled[S1U, 0], pooled[S1V, 0]
-    uu, uv = pooled[SUU, 0] - s1u * s1u / s11, pooled[SUV, 0] - s1u * s1v / s11
-    return math.log(max(s11 * (uu * (pooled[SVV, 0] - s1v * s1v / s11) - uv * uv), 1e-300))
+    storvik.factorise(pooled, 0, 1, k, factors)
+    total = 0.0
+    for a in range(k):
+        total -= 2 * math.log(factors[storvik.place(a, a, k), 0])
+    return total
 
 
 @kernel
-def maximise(pooled: Array, dof: float, estimates: Array) -> None:
-    """Fill the first four rows of estimates with the least-squares β₀, β₁, β₂ and τ."""
-    best = storvik.solve(pooled, 0, 0.0, 0.0, 0.0, dof)
-    for k in range(4):
-        fill(estimates[k], best[k])
+def maximise(pooled: Array, dof: float, estimates: Array, factors: Array) -> None:
+    """Fill the rows of estimates (k + 1, n) with the least-squares β and τ."""
+    k = len(estimates) - 1
+    storvik.factorise(pooled, 0, 1, k, factors)
+    fill(estimates[:, 0], 0.0)
+    factors[storvik.rows(k), 0] = dof
+    storvik.solve(factors, 1, estimates, 0)
+    for row in estimates:
+        fill(row, row[0])

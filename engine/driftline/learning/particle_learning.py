@@ -8,6 +8,7 @@ Here the mixture only proposes: the weights are corrected, and the filter is exa
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import float32 as f32
@@ -26,14 +27,11 @@ SMALLEST_GAP = -12.0  # of log y² from h; the mixture is poor below it, and any
 FARTHEST = f32(60)  # keeps a product of densities clear of denormals
 
 
-def workspace(particles: int) -> np.dtype:
-    vectors = ("total", "point", "noise", "offset", "width")
-    return layout_of(dict.fromkeys(vectors, ("f4", (particles,))))
-
-
-@kernel
-def target_of(y: float, typical_h: float) -> float:
-    return max(math.log(max(y * y, 1e-300)), typical_h + SMALLEST_GAP)
+def workspace(particles: int) -> dict[str, Any]:
+    """The fields to add to a model's work. The model fills `mean` and `variance`, those of the coming h."""
+    vector = ("f4", (particles,))
+    scratch = layout_of(dict.fromkeys(("total", "point", "noise", "offset", "width"), vector))
+    return {"target": "f8", "mean": vector, "variance": vector, "proposal": scratch}
 
 
 @inline_kernel
@@ -53,43 +51,36 @@ def _predict(mean: Array, variance: Array, target: float, total: Array) -> None:
 
 
 @kernel
-def look_ahead(mean: Array, variance: Array, target: float, score: Array) -> None:
-    """score ← the log density of target = log y² for each particle, up to a constant; all (n,)."""
-    _predict(mean, variance, target, score)
+def look_ahead(size: float, work: Record) -> float:
+    """work.cloud.score ← the log density of the target log y², up to a constant. Returns that target."""
+    target, score = max(math.log(max(size * size, 1e-300)), work.mean[0] + SMALLEST_GAP), work.cloud.score
+    _predict(work.mean, work.variance, target, score)
     for i in range(len(score)):
         score[i] = log32(score[i])
+    return float(target)
 
 
 @kernel
-def propose(
-    mean: Array,
-    variance: Array,
-    target: float,
-    h: Array,
-    log_weights: Array,
-    work: Record,
-    stream: Word,
-    step: int,
-    purpose: int,
-) -> None:
-    """Draw h given the target, and add log(prior/proposal) to the weights; all (n,).
+def propose(state: Record, work: Record, stream: Word, step: int, purpose: int) -> None:
+    """Draw state.h given work.target, and add log(prior/proposal) to the weights.
 
     That ratio is p̃(target)/g̃(target − h), under the mixture. Draws under `purpose` and the next.
     """
-    _predict(mean, variance, target, work.total)
-    fill_uniform(work.point, stream, step, purpose)
-    fill_normal(work.noise, stream, step, purpose + 1)
+    h, mean, variance, target, scratch = state.h, work.mean, work.variance, work.target, work.proposal
+    _predict(mean, variance, target, scratch.total)
+    fill_uniform(scratch.point, stream, step, purpose)
+    fill_normal(scratch.noise, stream, step, purpose + 1)
     for k in range(COMPONENTS):
         for i in range(len(h)):
-            reached = work.point[i] > 0  # the last component to be reached is the one drawn
-            work.offset[i] = MEANS[k] if reached else work.offset[i]
-            work.width[i] = VARIANCES[k] if reached else work.width[i]
-            work.point[i] -= _term(k, f32(target) - mean[i], variance[i]) / work.total[i]
+            reached = scratch.point[i] > 0  # the last component to be reached is the one drawn
+            scratch.offset[i] = MEANS[k] if reached else scratch.offset[i]
+            scratch.width[i] = VARIANCES[k] if reached else scratch.width[i]
+            scratch.point[i] -= _term(k, f32(target) - mean[i], variance[i]) / scratch.total[i]
     for i in range(len(h)):
-        gain = variance[i] / (variance[i] + work.width[i])
-        error = f32(target) - work.offset[i] - mean[i]
-        h[i] = mean[i] + gain * error + np.sqrt(gain * work.width[i]) * work.noise[i]
-    fill(work.width, 0.0)
-    _predict(h, work.width, target, work.point)
+        gain = variance[i] / (variance[i] + scratch.width[i])
+        error = f32(target) - scratch.offset[i] - mean[i]
+        h[i] = mean[i] + gain * error + np.sqrt(gain * scratch.width[i]) * scratch.noise[i]
+    fill(scratch.width, 0.0)
+    _predict(h, scratch.width, target, scratch.point)
     for i in range(len(h)):
-        log_weights[i] += log32(work.total[i] / work.point[i])
+        state.cloud.log_weights[i] += log32(scratch.total[i] / scratch.point[i])

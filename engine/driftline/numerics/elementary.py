@@ -95,6 +95,16 @@ def max32(values: Array) -> Float:
 
 
 @kernel
+def max64(values: Array) -> float:
+    """`max32` for float64."""
+    best = np.int64(-(2**63))
+    for i in range(len(values)):
+        bits = np.float64(values[i]).view(np.int64)
+        best = max(best, bits ^ ((bits >> 63) & (2**63 - 1)))
+    return float(np.int64(best ^ ((best >> 63) & (2**63 - 1))).view(np.float64))
+
+
+@kernel
 def add_with_max32(values: Array, more: Array) -> Float:
     """values += more, and `max32` of the result, in one pass."""
     best = i32(-(2**31))

@@ -55,12 +55,12 @@ def _reached(owner: Any, names: tuple[str, ...], seen: dict[object, int]) -> Ite
     """The parts of a function and of all that it names; or of a module's members among `names`."""
     scope, own = vars(owner), []
     if isinstance(owner, FunctionType):
-        scope, names = owner.__globals__, _names_in(owner.__code__)
+        scope, names = owner.__globals__, names_in(owner.__code__)
         own = [owner.__code__, owner.__defaults__, getattr(owner, "compile_options", None)]
         own += [cell.cell_contents for cell in owner.__closure__ or ()]
     return _parts([*own, *(scope[name] for name in names if name in scope)], names, seen)
 
 
-def _names_in(code: CodeType) -> tuple[str, ...]:
-    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in _names_in(each))
+def names_in(code: CodeType) -> tuple[str, ...]:
+    inner = (name for each in code.co_consts if isinstance(each, CodeType) for name in names_in(each))
     return (*code.co_names, *inner)

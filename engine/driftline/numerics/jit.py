@@ -19,6 +19,7 @@ from numba.core.runtime import rtsys
 from numba.extending import overload, register_jitable
 
 from driftline.numerics.fingerprint import digest, fingerprint
+from driftline.numerics.foreign import ForeignCompiler, is_foreign
 from driftline.numerics.linking import DistinctEntryCompiler, EntryCompiler, KernelCompiler
 
 # Kernels take numpy records, whose fields no static type describes.
@@ -33,8 +34,13 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 
 def _mark(function: Function, fastmath: set[str], inline: bool = False) -> Function:
     # Never `nnan` or `ninf`: NaN means "missing" here, and tests for it must survive.
-    options = vars(function)["compile_options"] = {"forceinline": inline, "fastmath": sorted(fastmath)}
-    register_jitable(**options | {"fastmath": fastmath}, pipeline_class=KernelCompiler, **OPTIONS)(function)
+    options = {"forceinline": inline, "fastmath": sorted(fastmath), "pipeline_class": KernelCompiler}
+    place: object = None
+    if is_foreign(function):
+        code, options["pipeline_class"] = function.__code__, ForeignCompiler
+        place = code.co_filename, code.co_name, list(code.co_lines())  # its errors will name these
+    vars(function)["compile_options"] = options, place
+    register_jitable(**options | {"fastmath": fastmath}, **OPTIONS)(function)
     return function
 
 
@@ -70,7 +76,7 @@ def cache_folder() -> Path | None:
 
     Its name covers the compiler. Each file's name covers the kernels in it.
     """
-    sources = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "linking.py")]
+    sources = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "linking.py", "foreign.py")]
     try:
         root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("driftline") / "kernels"
         folder = Path(root) / digest(sources, numba.__version__)

@@ -15,6 +15,10 @@ from typing import Any
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from driftline.errors import ConfigError
+
+REPORT_MARK = "␟"  # around a short report, which numba buries in its own
+
 
 def _defined(module: Any) -> list[Any]:
     return [function for function in module.functions if not function.is_declaration]
@@ -71,6 +75,10 @@ class EntryCompiler(KernelCompiler):
         gc.disable()
         try:
             return super().compile_extra(function)
+        except Exception as error:
+            if REPORT_MARK in str(error):
+                raise ConfigError(str(error).split(REPORT_MARK)[1]) from None
+            raise
         finally:
             if collecting:
                 gc.enable()

@@ -56,7 +56,8 @@ def smooth_series(
                 reject(position, Problem("bad_value", why))
             return None
         given = {name: getattr(model, name) for name in model.model_fields_set}
-        model = type(model).parse(given | dict(smoother.fixed) | learned, model.name)
+        chosen = {smoother.table: getattr(model, smoother.table) | learned} if smoother.table else learned
+        model = type(model).parse(given | dict(smoother.fixed) | chosen, model.name)
         smoother = model.smoother()
     assert isinstance(smoother, Smoother)
     if not len(accepted):
@@ -79,7 +80,7 @@ def smooth_series(
 def _final(model: Model, name: str, outputs: Array) -> float:
     """The last estimate of a parameter, kept within the range of its setting."""
     column = outputs[:, model.output_columns.index(name)]
-    known, limits = column[np.isfinite(column)], type(model).model_fields[name].metadata
+    known, limits = column[np.isfinite(column)], getattr(type(model).model_fields.get(name), "metadata", ())
     low = max((limit.ge for limit in limits if hasattr(limit, "ge")), default=-np.inf)
     high = min((limit.le for limit in limits if hasattr(limit, "le")), default=np.inf)
     return float(np.clip(known[-1], low, high)) if len(known) else np.nan

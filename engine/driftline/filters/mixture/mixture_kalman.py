@@ -24,7 +24,6 @@ from typing import Any, Literal
 import numpy as np
 
 from driftline.filters.discrete import belief
-from driftline.filters.discrete.belief import stationary as stationary
 from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of

@@ -1,17 +1,7 @@
-"""What every particle filter shares: weights, the likelihood, resampling and summaries.
+"""Sequential Monte Carlo: weights, the likelihood, resampling and summaries. `driver` puts them in order.
 
-A model keeps its particles as float32 arrays, one per component, beside a `cloud` record.
-One step of the bootstrap filter (Gordon, Salmond and Smith 1993) is
-
-    if select(cloud, work, u): gather each component by work.ancestors
-    move the particles, and write log g(y | x) into work.score
-    loglik = weigh(cloud, work)
-
-The auxiliary filter (Pitt and Shephard 1999) writes a guess at the coming log g into
-work.score first, and calls `select_ahead` instead.
-
-To offer a choice of scheme, a model declares `resampling: Resampling = RESAMPLING` and passes it
-to `workspace`.
+A model keeps its particles as arrays, one per component, beside a `cloud` record. To offer a choice
+of scheme, it declares `resampling: Resampling = RESAMPLING` and passes that to `workspace`.
 """
 
 import math
@@ -20,11 +10,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.numerics.elementary import Float, add_with_max32, exp32_within, max32
-from driftline.numerics.jit import Array, Record, by_type, kernel, summing_kernel
+from driftline.numerics.elementary import Float, add_with_max32, exp32_within, max32, max64
+from driftline.numerics.jit import Array, Record, by_type, inline_kernel, kernel, summing_kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import fill
-from driftline.numerics.resampling import multinomial, residual, stratified, systematic
+from driftline.numerics.resampling import gather, gather_rows, multinomial, residual, stratified, systematic
 from driftline.settings import setting
 
 Resampling = Literal["systematic", "stratified", "residual", "multinomial"]
@@ -32,6 +22,11 @@ RESAMPLING = setting("systematic", "How the particles that survive are chosen.")
 
 RESAMPLE_BELOW = 0.5  # effective sample size, as a share of the particles
 LOWEST_LOG_WEIGHT = f32(-40)  # no particle dies for good, and no product of weights is a slow denormal
+HOPELESS = -60.0  # a particle's score, below the best
+
+
+def particles_setting(default: int) -> Any:
+    return setting(default, "Particles per key.", ge=16, le=2**18, multiple_of=4)
 
 
 def cloud(particles: int) -> np.dtype:
@@ -40,9 +35,15 @@ def cloud(particles: int) -> np.dtype:
 
 
 def workspace(particles: int, resampling: Resampling = "systematic") -> np.dtype:
-    """A field's name carries the scheme, so that only that one is compiled."""
+    """A field's name carries the scheme, so that only that one is compiled.
+
+    `purpose` is that of the driver's one random draw: 0, unless a model has several clouds to tell apart.
+    """
     vectors = dict.fromkeys(("score", "weights", "spare"), ("f4", (particles,)))
-    return layout_of(vectors | {"ancestors": ("u4", (particles,)), resampling: "u1"})
+    return layout_of(
+        vectors
+        | {"wide": ("f8", (particles,)), "ancestors": ("u4", (particles,)), resampling: "u1", "purpose": "i8"}
+    )
 
 
 @by_type
@@ -79,6 +80,40 @@ def _normalise(log_weights: Array, weights: Array, top: Float) -> tuple[float, f
 
 
 @kernel
+def narrow_scores(work: Record, points: Array) -> float:
+    """work.score ← the float64 scores in work.wide, less the best, which it returns. points is (d, n).
+
+    If none is finite, the reading counts as missing and that is NaN. No weight is ever quite 0, so a
+    particle that is hopeless or not finite joins the best one.
+    """
+    scores, top = work.wide, _best_finite(work.wide, points)
+    unexplained = not math.isfinite(top)
+    if unexplained:
+        fill(scores, 0.0)
+        top = _best_finite(scores, points)
+    hopeless = 0
+    for i in range(len(scores)):
+        kept = scores[i] - top >= HOPELESS
+        work.score[i], hopeless = scores[i] - top if kept else 2 * HOPELESS, hopeless + (not kept)
+    if hopeless:
+        best = 0
+        while scores[best] < top:
+            best += 1
+        for row in points:
+            for i in range(len(row)):
+                row[i] = row[best] if work.score[i] < HOPELESS else row[i]
+    return math.nan if unexplained else top
+
+
+@inline_kernel
+def _best_finite(scores: Array, points: Array) -> float:
+    for k in range(len(points)):
+        for i in range(len(scores)):
+            scores[i] = scores[i] if abs(scores[i]) + abs(points[k, i]) < math.inf else -math.inf
+    return max64(scores)
+
+
+@kernel
 def weigh(cloud: Record, work: Record) -> float:
     """w ← w·g, normalised and also left in work.weights. Returns log Σ w·g.
 
@@ -90,37 +125,68 @@ def weigh(cloud: Record, work: Record) -> float:
 
 
 @kernel
-def select(cloud: Record, work: Record, uniform: float) -> bool:
-    """Choose work.ancestors ∝ w if the weights have grown too uneven; says whether it did."""
-    if cloud.ess >= RESAMPLE_BELOW * len(cloud.log_weights):
-        return False
-    _normalise(cloud.log_weights, work.weights, max32(cloud.log_weights))
-    choose_ancestors(work, uniform)
-    equalise(cloud)
-    return True
+def select(cloud: Record, work: Record, uniform: float, guessed: bool) -> bool:
+    """Choose work.ancestors ∝ w if the weights have grown too uneven; says whether it did.
 
-
-@kernel
-def select_ahead(cloud: Record, work: Record, uniform: float) -> bool:
-    """Like `select`, but ∝ w·ĝ, where log ĝ is in work.score.
-
-    Each survivor is left with weight Σ(w·ĝ) / (n·ĝ of its ancestor), which `weigh` completes.
+    If `guessed`, it is ∝ w·ĝ, where log ĝ is in work.score. Each survivor is then left with weight
+    Σ(w·ĝ) / (n·ĝ of its ancestor), which `weigh` completes.
     """
     n = len(cloud.log_weights)
+    if not guessed and cloud.ess >= RESAMPLE_BELOW * n:
+        return False
     for i in range(n):
-        work.spare[i] = cloud.log_weights[i] + work.score[i]
+        work.spare[i] = cloud.log_weights[i] + (work.score[i] if guessed else f32(0))
     log_total, ess = _normalise(work.spare, work.weights, max32(work.spare))
-    if ess >= RESAMPLE_BELOW * n:
+    if guessed and ess >= RESAMPLE_BELOW * n:
         return False
     choose_ancestors(work, uniform)
-    for i in range(n):
-        cloud.log_weights[i] = log_total - math.log(n) - work.score[work.ancestors[i]]
+    if guessed:
+        for i in range(n):
+            cloud.log_weights[i] = log_total - math.log(n) - work.score[work.ancestors[i]]
+    else:
+        equalise(cloud)
     return True
+
+
+@by_type
+def follow(arrays: Any, work: Any) -> Any:
+    """Put a tuple of arrays, each (n,) or (k, n) and of either precision, in the order of work.ancestors."""
+    if not len(arrays):
+        return lambda arrays, work: None
+    reorder, wide = gather if arrays[0].ndim == 1 else gather_rows, arrays[0].dtype.bitwidth == 64
+
+    def first_then_rest(arrays: Any, work: Record) -> None:
+        if wide:
+            reorder(arrays[0], work.ancestors, work.wide)
+        else:
+            reorder(arrays[0], work.ancestors, work.spare)
+        follow(arrays[1:], work)
+
+    return first_then_rest
+
+
+@by_type
+def moments(values: Any, weights: Any) -> Any:
+    """The weighted mean and standard deviation of values (n,), in their own precision."""
+    chosen = _moments32 if values.dtype.bitwidth == 32 else _moments64
+    return lambda values, weights: chosen(values, weights)
 
 
 @summing_kernel
-def moments(values: Array, weights: Array) -> tuple[float, float]:
-    """The weighted mean and standard deviation of values (n,), centred so that float32 suffices."""
+def _moments64(values: Array, weights: Array) -> tuple[float, float]:
+    """float32 weights sum to 1 too roughly for values that are large beside their spread."""
+    total = mean = variance = 0.0
+    for i in range(len(values)):
+        total += weights[i]
+        mean += weights[i] * values[i]
+    mean /= total
+    for i in range(len(values)):
+        variance += weights[i] * (values[i] - mean) ** 2
+    return mean, math.sqrt(variance / total)
+
+
+@summing_kernel
+def _moments32(values: Array, weights: Array) -> tuple[float, float]:
     mean, variance = f32(0), f32(0)
     for i in range(len(values)):
         mean += weights[i] * values[i]
@@ -128,3 +194,12 @@ def moments(values: Array, weights: Array) -> tuple[float, float]:
         gap = values[i] - mean
         variance += weights[i] * gap * gap
     return float(mean), math.sqrt(float(variance))
+
+
+@summing_kernel
+def concentration(weights: Array) -> float:
+    """Σw², the inverse of the effective sample size."""
+    total = f32(0)
+    for i in range(len(weights)):
+        total += weights[i] * weights[i]
+    return float(total)

@@ -12,9 +12,7 @@ import numpy as np
 from pydantic import model_validator
 
 from driftline.declare import (
-    OK,
     RESIDUAL,
-    RESTARTED,
     Fitting,
     Free,
     Input,
@@ -28,7 +26,7 @@ from driftline.declare import (
     with_sd,
 )
 from driftline.declare.chart import Panel
-from driftline.declare.clock import CLOCK, START, whole_steps
+from driftline.declare.clock import CLOCK, START, status_after, whole_steps
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Smoother, chain_smoother
@@ -136,4 +134,4 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     out.forecast, between = belief.moments(work.next, c.means)
     within, varying = belief.moments(work.next, c.sds)
     out.forecast_sd = math.sqrt(between**2 + within**2 + varying**2)
-    return RESTARTED if steps == START and not tick.first else OK
+    return status_after(tick)

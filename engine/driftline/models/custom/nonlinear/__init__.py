@@ -5,11 +5,13 @@
 The initial mean and deviation describe the state at the first observation.
 """
 
+import functools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from driftline.declare import (
     RESIDUAL,
@@ -26,25 +28,30 @@ from driftline.declare import (
 from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import CLOCK
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
-from driftline.declare.model import SEED
+from driftline.declare.model import SEED, learned_outputs
+from driftline.declare.names import check_names
 from driftline.declare.rule import OUTLIER
-from driftline.declare.smoothing import Smoother
+from driftline.declare.smoothing import Learned, Smoother
 from driftline.errors import ConfigError
 from driftline.filters.discrete import adaptive_grid
 from driftline.filters.gaussian import nonlinear_kalman
 from driftline.filters.particle import guided, implicit, smc
-from driftline.models.custom.nonlinear import laws, smoothing, steps
+from driftline.learning import liu_west, spread_floors
+from driftline.learning.parameters import table_of
+from driftline.models.custom.nonlinear import laws, particles, regressions, smoothing, steps
 from driftline.models.custom.nonlinear.functions import load
+from driftline.models.custom.nonlinear.structure import Structure, find_structure
 from driftline.models.custom.nonlinear.system import System
 from driftline.numerics.jit import Array
 from driftline.settings import setting, suggest
 
 PROPOSALS = {
-    "bootstrap": steps.BOOTSTRAP,
-    "particle_ekf": steps.KALMAN,
-    "particle_ukf": steps.KALMAN,
-    "implicit": steps.IMPLICIT,
+    "bootstrap": particles.BOOTSTRAP,
+    "particle_ekf": particles.KALMAN,
+    "particle_ukf": particles.KALMAN,
+    "implicit": particles.IMPLICIT,
 }
+Range = Annotated[list[float], Field(min_length=2, max_length=2)]
 PER_KEY = ("parameters", "initial_mean", "initial_sd")
 
 PENDULUM = {
@@ -70,7 +77,10 @@ class Nonlinear(Model):
         PENDULUM,
         LOGISTIC | {"filter": "grid", "nodes": 64},
         PENDULUM | {"filter": "bootstrap", "particles": 256, "step": "50ms"},
+        LOGISTIC | {"learn": {"rho": [-1, 1]}, "particles": 256},
+        LOGISTIC | {"learning": "storvik", "learn": {"rho": [-1, 1], "sigma": [0.1, 5]}, "particles": 256},
     )
+    state_settings = ("names_in_learn", "ranges_and_starts_in_learn")
 
     functions: Annotated[Any, PlainValidator(load)] = setting(
         ..., "A .py file with the model's functions, or the example `pendulum` or `logistic`."
@@ -83,10 +93,24 @@ class Nonlinear(Model):
     filter: Literal["ekf", "ukf", "grid", "bootstrap", "particle_ekf", "particle_ukf", "implicit"] = setting(
         "ukf", "The algorithm. The last four are particle filters."
     )
+    learning: Literal["none", "liu_west", "storvik"] = setting(
+        "none",
+        "For `learn`, which makes the defaults `liu_west`, `bootstrap` and 2,048 particles.",
+    )
+    learn: dict[str, Range] = setting({}, "The parameters to learn on line, each with its range [low, high].")
+    memory: int = setting(1000, "How long `storvik` remembers.", "observations", ge=100, le=10**9)
     nodes: int = setting(128, "How many points the grid has.", ge=32, le=4096)
     particles: int = setting(1024, "How many particles.", ge=4, le=65_536, multiple_of=4)
     resampling: smc.Resampling = smc.RESAMPLING
     seed: int = SEED
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_for_learning(cls, given: Any) -> Any:
+        learns = isinstance(given, Mapping) and given.get("learn") and given.get("learning") != "none"
+        return (
+            {"learning": "liu_west", "filter": "bootstrap", "particles": 2048, **given} if learns else given
+        )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,7 +119,44 @@ class Nonlinear(Model):
         if self.filter == "grid" and len(self.initial_mean) > 1:
             raise ValueError(f"filter: the grid holds one state, not {len(self.initial_mean)}; try bootstrap")
         self._system()
+        if self.learning != "none":
+            self._check_learning()
         return self
+
+    def _check_learning(self) -> None:
+        if not self.learn:
+            raise ValueError("learn: should name parameters and their ranges, as in { phi = [0, 1] }")
+        if self.filter not in PROPOSALS:
+            raise ValueError(f"filter: {self.learning} needs particles; choose from: {', '.join(PROPOSALS)}")
+        for name, (low, high) in self.learn.items():
+            if name not in self.parameters:
+                raise ValueError(
+                    f"learn.{name}: needs a start in `parameters`; {suggest(name, self.parameters)}"
+                )
+            if not (low <= self.parameters[name] <= high and low < high):
+                raise ValueError(
+                    f"learn.{name}: should be a range around its start, {self.parameters[name]:g}"
+                )
+        check_names("learn", self.output_columns)
+        if self.learning == "storvik":
+            self._structure  # noqa: B018
+
+    @functools.cached_property
+    def _structure(self) -> Structure:
+        return find_structure(
+            self._system(), self.learn, self.parameters, np.array(self.initial_mean), self._initial_sd()
+        )
+
+    @property
+    def names_in_learn(self) -> list[str]:
+        return list(self.learn) if self.learning != "none" else []
+
+    @property
+    def ranges_and_starts_in_learn(self) -> list[list[float]]:
+        """Storvik's statistics are measured from these."""
+        return [
+            [*self.learn[name], self.parameters[name]] for name in self.learn if self.learning == "storvik"
+        ]
 
     def _initial_sd(self) -> Array:
         n = len(self.initial_mean)
@@ -140,6 +201,7 @@ class Nonlinear(Model):
             Output("surprise", "The furthest that a reading fell from `expected`.", "standard deviations"),
             RESIDUAL,
             *([ess] if self.filter in PROPOSALS else []),
+            *learned_outputs(self.names_in_learn),
         )
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
@@ -153,19 +215,25 @@ class Nonlinear(Model):
 
     def fitting(self, readings: Readings) -> Fitting | None:
         free = [Free(f"parameters.{name}", when="always") for name in self.parameters]
-        return Fitting(free, exact=self.filter not in PROPOSALS) if free else None
+        fixed = {"learning": "none"} if self.learn else {}
+        return Fitting(free, fixed, exact=self.filter not in PROPOSALS) if free else None
 
     def kernel(self) -> Kernel:
         system, count = self._system(), self.particles
         n, m = system.states, system.readings
+        learned = self.names_in_learn
         constants = system.constants(self.parameters) | {
             "initial_mean": np.array(self.initial_mean),
             "initial_sd": self._initial_sd(),
             "sigma_points": self.filter.endswith("ukf"),
             "proposal": PROPOSALS.get(self.filter, 0),
+            "learning": self.learning != "none",
+            "learned": np.array([system.names.index(name) for name in learned] or [0]),
         }
         state: dict[str, Any] = {"clock": CLOCK}
-        work: dict[str, Any] = {"laws": laws.workspace(m)}
+        work: dict[str, Any] = {
+            "laws": laws.workspace(m, system.padded, (len(learned), count) if learned else (1, 1))
+        }
         if self.filter == "grid":
             state["grid"], work["grid"] = (
                 adaptive_grid.layout(self.nodes),
@@ -174,19 +242,41 @@ class Nonlinear(Model):
             return Kernel(steps.grid_step, constants, state, work)
         if self.filter in PROPOSALS:
             state |= {"cloud": smc.cloud(count), "points": ("f8", (count, n))}
-            work |= dict.fromkeys(("weights", "scores"), ("f8", (count,))) | {
+            work |= dict.fromkeys(("origins", "before"), ("f8", (count, n))) | {
                 "cloud": smc.workspace(count, self.resampling),
-                "origins": ("f8", (count, n)),
+                "weights": ("f8", (count,)),
                 "normals": ("f4", (count * n,)),
                 "guided": guided.workspace(n, m),
                 "implicit": implicit.workspace(n),
             }
-            return Kernel(steps.particle_step, constants, state, work)
+            return self._with_learner(Kernel(particles.FIXED, constants, state, work))
         state |= {"mean": ("f8", (n,)), "cov": ("f8", (n, n))}
         work |= {"move": nonlinear_kalman.workspace(n, n), "reading": nonlinear_kalman.workspace(n, m)}
         return Kernel(steps.gaussian_step, constants, state, work)
 
-    def smoother(self) -> Smoother:
+    def _with_learner(self, fixed: Kernel) -> Kernel:
+        if self.learning == "none":
+            return fixed
+        table, k, n = (
+            table_of(spread_floors.ranged(self.parameters[name], *self.learn[name]) for name in self.learn),
+            len(self.learn),
+            self.particles,
+        )
+        if self.learning == "storvik":
+            table["value"] = [self.parameters[name] for name in self.learn]
+            tabled = replace(fixed, constants={**fixed.constants, "table": table})
+            return regressions.with_storvik(tabled, self._structure, self.memory, n)
+        state, work = spread_floors.state_fields(k, n), liu_west.workspace(k, n)
+        return Kernel(
+            particles.LIU_WEST,
+            {**fixed.constants, "table": table},
+            {**fixed.state, **state},
+            {**fixed.work, **work},
+        )
+
+    def smoother(self) -> Smoother | Learned:
+        if self.learning != "none":
+            return Learned(self.names_in_learn, {"learning": "none"}, "parameters")
         names = self.outputs()[0].parts
         if self.filter in ("ekf", "ukf"):
             return smoothing.for_gaussian(self.kernel(), names)

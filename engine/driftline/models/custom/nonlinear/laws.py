@@ -8,20 +8,33 @@ from driftline.declare import Tick
 from driftline.declare.clock import START, whole_steps
 from driftline.models.custom.nonlinear.native import call
 from driftline.numerics.distributions import LOG_2PI
-from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
+from driftline.numerics.matrices import copy_vector
 
 Context = tuple[Record, Record]
 
 
-def workspace(readings: int) -> np.dtype:
-    """`elapsed` is the number of steps since the previous reading, or START."""
-    return layout_of({"elapsed": "i8", "mean": ("f8", (readings,)), "sd": ("f8", (readings,))})
+def workspace(readings: int, parameters: int, learned: tuple[int, int] = (1, 1)) -> np.dtype:
+    """`elapsed` is the number of steps since the previous reading, or START.
+
+    The functions see `p`. `theta` has each particle's values of the learned ones among them.
+    """
+    vectors = {"mean": ("f8", (readings,)), "sd": ("f8", (readings,)), "p": ("f8", (parameters,))}
+    return layout_of({"elapsed": "i8", **vectors, "theta": ("f4", learned)})
+
+
+@inline_kernel
+def use_particle(context: Context, i: int) -> None:
+    c, laws = context
+    for k in range(len(laws.theta) * c.learning):
+        laws.p[c.learned[k]] = laws.theta[k, i]
 
 
 @kernel
-def moves_due(clock: Record, laws: Record, tick: Tick) -> int:
+def moves_due(c: Record, clock: Record, laws: Record, tick: Tick) -> int:
     """How often to `move` before this reading; the last move is to step clock.t."""
+    copy_vector(c.p, laws.p)
     laws.elapsed = whole_steps(clock, tick)
     return max(int(laws.elapsed), 1)
 
@@ -34,8 +47,8 @@ def move(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
     """
     c, laws = context
     if laws.elapsed > 0:
-        call(c.transition, x, x, c.p, t, mean)
-        call(c.transition_sd, x, x, c.p, t, sd)
+        call(c.transition, x, x, laws.p, t, mean)
+        call(c.transition_sd, x, x, laws.p, t, sd)
     for i in range(len(x)):
         if laws.elapsed == START:
             mean[i], sd[i] = c.initial_mean[i], c.initial_sd[i]
@@ -47,9 +60,9 @@ def move(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
 @kernel
 def observe(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
     """The means and deviations (m,) of the readings."""
-    c = context[0]
-    call(c.observation, x, x, c.p, t, mean)
-    call(c.observation_sd, x, x, c.p, t, sd)
+    c, laws = context
+    call(c.observation, x, x, laws.p, t, mean)
+    call(c.observation_sd, x, x, laws.p, t, sd)
 
 
 @kernel
@@ -57,7 +70,7 @@ def score(x: Array, y: Array, t: int, context: Context) -> float:
     """log g(y | x): the user's own, or normal in the components of y (m,) that are present."""
     c, laws = context
     if c.log_density:
-        call(c.log_density, y, x, c.p, t, laws.mean)
+        call(c.log_density, y, x, laws.p, t, laws.mean)
         return float(laws.mean[0])
     observe(x, t, context, laws.mean, laws.sd)
     total = 0.0

@@ -4,11 +4,8 @@ So a filter is compiled once for all models of one size, and kept on disk. The f
 second or two, and are compiled by each process: no cache can hold an old version of them.
 """
 
-import inspect
 import math
-import re
 import warnings
-from types import CellType, FunctionType
 from typing import Any
 
 import numba
@@ -17,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from driftline.models.custom.nonlinear.functions import Functions
+from driftline.numerics import foreign
 
 types: Any = numba.types
 POINTER = types.CPointer(types.float64)
@@ -44,34 +42,17 @@ def call(_: Any, address: Any, y: Any, x: Any, p: Any, t: Any, out: Any) -> Any:
     return types.void(types.int64, y, x, p, types.int64, out), build
 
 
-def _jitted(function: Any, done: dict[Any, Any]) -> Any:
-    """A compilable copy of `function`, in which the plain functions that it calls are such copies too."""
-    if function not in done:
-        scope, cells = dict(function.__globals__), tuple(CellType() for _ in function.__closure__ or ())
-        copy = FunctionType(function.__code__, scope, function.__name__, function.__defaults__, cells)
-        done[function] = numba.njit(**OPTIONS)(copy)
-
-        def usable(value: Any) -> Any:
-            own = inspect.isfunction(value) and not (value.__module__ or "").startswith(("numpy", "numba"))
-            return _jitted(value, done) if own else value
-
-        scope |= {name: usable(scope[name]) for name in function.__code__.co_names if name in scope}
-        for cell, original in zip(cells, function.__closure__ or (), strict=True):
-            cell.cell_contents = usable(original.cell_contents)
-    return done[function]
-
-
 def compiled(functions: Functions, name: str, y: Any, x: Any, p: Any, size: int) -> Any:
     """Code that writes `size` numbers, or NaNs if the function raises. y, x and p are sample arguments."""
     given = functions.by_name[name]
     taken = range(0 if name == "log_density" else 1, 4)[: functions.arity[name]]
     kinds = tuple(numba.typeof((y, x, p, 0)[i]) for i in taken)
+    function = foreign.adopted(given, numba.njit(**OPTIONS), {}, {})
     try:
         with warnings.catch_warnings(action="ignore"):
-            function = _jitted(given, {})
             function.compile(kinds)
     except Exception as error:  # numba raises many kinds
-        raise functions.error(name, *_cause(error, given.__code__.co_filename)) from None
+        raise foreign.explain(given, error) from None
     code = function.overloads[kinds]
     result = code.signature.return_type
     parts = list(result) if isinstance(result, types.BaseTuple) else [result]
@@ -99,12 +80,3 @@ def _read(context: Any, builder: Any, value: Any, kind: Any) -> Any:
         return builder.load(value) if kind == types.float64 else value
     parts = [builder.load(cgutils.gep(builder, value, i)) for i in range(len(kind))]
     return context.make_tuple(builder, kind, parts)
-
-
-def _cause(error: Exception, path: str) -> tuple[str, int | None]:
-    """The gist of numba's report, and the line that it blames."""
-    text = re.sub(r"\x1b\[\d*m", "", str(error))
-    lines = [line.strip() for line in text.splitlines() if line.strip() and not line.startswith("Failed in")]
-    blamed = re.search(rf'{re.escape(path.rsplit("/", 1)[-1])}", line (\d+)', text)
-    gist = " ".join(lines[:2]) if lines and lines[0].endswith(":") else "".join(lines[:1])
-    return f"cannot be compiled: {gist or type(error).__name__}", int(blamed[1]) if blamed else None

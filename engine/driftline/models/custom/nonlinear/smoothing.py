@@ -13,6 +13,7 @@ from driftline.declare.smoothing import (
     Smoother,
     Trace,
     gaussian_smoother,
+    moving_clouds,
     particle_smoother,
     with_sds,
 )
@@ -57,6 +58,7 @@ def _compiled(function: Callable[..., None], *layouts: np.dtype) -> Any:
 def _bound(function: Callable[..., None], kernel: Kernel, *work: str) -> Callable[..., None]:
     constants = record_holding(kernel.constants)
     works = aligned_zeros(1, layout_of({name: kernel.work[name] for name in work}))
+    works["laws"]["p"] = constants["p"]
     return functools.partial(_compiled(function, constants.dtype, works.dtype), constants, works)
 
 
@@ -85,21 +87,15 @@ def for_gaussian(kernel: Kernel, names: Sequence[str]) -> Smoother:
 
 
 def for_particles(kernel: Kernel, names: Sequence[str]) -> Smoother:
-    """Across a gap each particle moves blindly, and only its last move is weighed."""
     law = _law(kernel)
 
+    def by_component(points: Array, t: int) -> tuple[Array, Array]:
+        means, sds = law(points.T[None], np.array([t]))
+        return means[0].T, sds[0].T
+
     def clouds(trace: Trace) -> Clouds:
-        points, now, steps = trace.states["points"], trace.states["clock"]["t"], trace.whole_steps()
-        centres, sds = law(points, now + 1)
-        for row in np.flatnonzero(steps > 1).tolist():
-            rng = np.random.default_rng([trace.stream, trace.step + row])
-            for t in range(now[row] + 2, now[row] + steps[row] + 1):
-                moved = centres[row] + sds[row] * rng.standard_normal(points.shape[1:])
-                centres[row], sds[row] = law(moved[None], np.array([t]))
-        still = steps <= 0
-        centres[still], sds[still], sds[steps == START] = points[still], 0, np.inf
-        points, centres, sds = (each.swapaxes(1, 2) for each in (points, centres, sds))
-        return Clouds(trace.states["cloud"]["log_weights"], points, centres, sds, points)
+        points = trace.states["points"].swapaxes(1, 2)
+        return moving_clouds(trace, points, by_component, points)
 
     return particle_smoother(names, clouds)
 

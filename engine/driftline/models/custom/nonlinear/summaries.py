@@ -2,10 +2,15 @@
 
 import math
 
-from driftline.declare import BROKEN, OK
-from driftline.models.custom.nonlinear.laws import Context, observe
-from driftline.numerics.distributions import deviate_between, normal_cdf
+from driftline.declare import BROKEN, Tick
+from driftline.declare.clock import status_after
+from driftline.filters.discrete.belief import add_tails
+from driftline.filters.particle import smc
+from driftline.models.custom.nonlinear.laws import Context, observe, use_particle
+from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.layout import as_numbers
+from driftline.numerics.matrices import fill
 
 
 @kernel
@@ -16,15 +21,13 @@ def expect(points: Array, weights: Array, y: Array, t: int, context: Context, ou
     for j in range(len(means)):
         means[j] = squares[j] = 0.0
     for i in range(len(points)):
+        use_particle(context, i)
         observe(points[i], t, context, laws.mean, laws.sd)
         usable = weights[i] > 0
         for j in range(len(means)):
             usable &= math.isfinite(laws.mean[j] + laws.sd[j])
         if usable:
-            z = (y[0] - laws.mean[0]) / abs(laws.sd[0])
-            tail = weights[i] * normal_cdf(-abs(z))
-            below += tail if z < 0 else weights[i] - tail
-            above += weights[i] - tail if z < 0 else tail
+            below, above = add_tails(below, above, weights[i], (y[0] - laws.mean[0]) / abs(laws.sd[0]))
             total += weights[i]
             for j in range(len(means)):
                 gap = laws.mean[j] - means[j]
@@ -39,17 +42,11 @@ def expect(points: Array, weights: Array, y: Array, t: int, context: Context, ou
 @kernel
 def locate(points: Array, weights: Array, out: Record) -> None:
     for k in range(len(out.mean)):
-        total = mean = variance = 0.0
-        for i in range(len(points)):
-            total, mean = total + weights[i], mean + weights[i] * points[i, k]
-        mean /= total
-        for i in range(len(points)):
-            variance += weights[i] * (points[i, k] - mean) ** 2
-        out.mean[k], out.sd[k] = mean, math.sqrt(variance / total)
+        out.mean[k], out.sd[k] = smc.moments(points[:, k], weights)
 
 
 @kernel
-def finish(y: Array, out: Record) -> int:
+def finish(y: Array, tick: Tick, out: Record) -> int:
     """Add `surprise`. If the state is no longer finite, publish nothing and start again."""
     for j in range(len(y)):
         surprise = abs(y[j] - out.expected[j]) / out.expected_sd[j]
@@ -61,10 +58,6 @@ def finish(y: Array, out: Record) -> int:
     for j in range(len(y)):
         sound &= math.isfinite(out.expected_sd[j])
     if sound:
-        return OK
-    out.loglik = out.surprise = out.residual = math.nan
-    for k in range(len(out.mean)):
-        out.mean[k] = out.sd[k] = math.nan
-    for j in range(len(y)):
-        out.expected[j] = out.expected_sd[j] = math.nan
+        return status_after(tick)
+    fill(as_numbers(out), math.nan)
     return BROKEN

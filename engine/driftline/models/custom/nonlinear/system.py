@@ -12,12 +12,8 @@ import numpy as np
 from driftline.errors import ConfigError
 from driftline.models.custom.nonlinear import native
 from driftline.models.custom.nonlinear.functions import REQUIRED, Functions
+from driftline.numerics.foreign import plain
 from driftline.numerics.jit import Array
-
-
-def _plain(values: Sequence[float]) -> Any:
-    """As the functions see a state or a reading: one number, or a tuple of several."""
-    return values[0] if len(values) == 1 else tuple(values)
 
 
 class System:
@@ -28,11 +24,12 @@ class System:
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
                 raise ConfigError(f"parameters: {name!r} should be a name that Python allows after `p.`")
         self.functions, self.states, self.names = functions, len(start), sorted(parameters)
+        self.padded = (len(parameters) // 16 + 1) * 16
         self._tuple: Any = namedtuple("parameters", self.names)  # type: ignore[misc]
-        x, p = _plain(start), self._tuple(**parameters)
+        x, p = plain(start), self._tuple(**parameters)
         results = {name: functions.call(name, x, p, int("transition" in name)) for name in REQUIRED}
         self.readings = len(results["observation"])
-        self._samples = _plain(results["observation"]), x, p
+        self._samples = plain(results["observation"]), x, p
         self._sizes = dict(zip(REQUIRED, (self.states,) * 2 + (self.readings,) * 2, strict=True))
         if "log_density" in functions.by_name:
             results["log_density"] = functions.call("log_density", *self._samples, 0)
@@ -47,7 +44,7 @@ class System:
             why = like.get(name) or like.get(name.removesuffix("_sd"), "")
             raise self.functions.error(name, f"returns {len(result)} numbers, but should return {size}{why}")
         if name in REQUIRED and not all(map(math.isfinite, result)):
-            raise self.functions.error(name, f"gives {_plain(result)} at initial_mean")
+            raise self.functions.error(name, f"gives {plain(result)} at initial_mean")
         if name == "observation_sd" and not all(result):
             raise self.functions.error(name, "gives 0 at initial_mean, but readings need some noise")
 
@@ -62,11 +59,32 @@ class System:
         """Each function's address, and `p`, padded so that most models share their filter's code."""
         values = [parameters[name] for name in self.names]
         addresses = {name: code.address for name, code in self._code.items()}
-        return {"log_density": 0} | addresses | {"p": np.array(values + [0.0] * (16 - len(values) % 16))}
+        return {"log_density": 0} | addresses | {"p": np.array(values + [0.0] * (self.padded - len(values)))}
+
+    def laws_at(self, x: Array, parameters: Mapping[str, float], t: int) -> Array:
+        """(2, states + readings + 1): means and deviations, and last any `log_density`. NaN on failure.
+
+        Readings that have a `log_density` get zeros, since their means and deviations do not weigh particles.
+        """
+        laws, arguments = (
+            np.zeros((2, self.states + self.readings + 1)),
+            (plain(x.tolist()), self._tuple(**parameters), t),
+        )
+        try:
+            laws[0, : self.states] = self.functions.call("transition", *arguments)
+            laws[1, : self.states] = self.functions.call("transition_sd", *arguments)
+            if "log_density" in self._sizes:
+                laws[0, -1] = self.functions.call("log_density", self._samples[0], *arguments)[0]
+            else:
+                laws[0, self.states : -1] = self.functions.call("observation", *arguments)
+                laws[1, self.states : -1] = self.functions.call("observation_sd", *arguments)
+        except ConfigError:
+            laws[:] = math.nan
+        return laws
 
     def is_noisy(self, x: Sequence[float], parameters: Mapping[str, float]) -> bool:
         """Whether a move from x has noise in every state."""
-        return all(self.functions.call("transition_sd", _plain(x), self._tuple(**parameters), 1))
+        return all(self.functions.call("transition_sd", plain(x), self._tuple(**parameters), 1))
 
     def simulate(
         self, start: Array, parameters: Mapping[str, float], steps: int, rng: np.random.Generator
@@ -81,7 +99,7 @@ class System:
             states[t] = (
                 states[t] * call("transition_sd", x, p, t) + call("transition", x, p, t) if t else start
             )
-            x = _plain(states[t].tolist())
+            x = plain(states[t].tolist())
             if "draw" not in given:
                 values[t] = values[t] * call("observation_sd", x, p, t) + call("observation", x, p, t)
             elif len(drawn := call("draw", rng, x, p, t)) == self.readings:

@@ -27,6 +27,7 @@ from driftline.declare import (
     Rule,
     Simulation,
 )
+from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Vector, as_vector
 from driftline.declare.model import SEED
 from driftline.declare.names import Names, check_names
@@ -60,6 +61,7 @@ class TvpVar(Model):
     name = "tvp_var"
     area = "Macro"
     summary = "Forecasts of several series whose links and volatilities drift."
+    state_settings = ("step", "variables")
 
     variables: Names = setting(
         ["inflation", "unemployment", "rate"],
@@ -75,6 +77,8 @@ class TvpVar(Model):
     initial_volatility: Vector | None = setting(
         None, "The size of each variable's shocks at the start. Unset: judged from its first six changes."
     )
+    outlier_limit: float = outlier_setting(8.0)
+    restart_after: int = restart_setting(6)
     particles: int = setting(64, "Particles per variable.", ge=16, le=4096, multiple_of=4)
     seed: int = SEED
 
@@ -145,7 +149,8 @@ class TvpVar(Model):
             "bank": ("f8", per_particle_kalman.bank(k, size)),
         }
         work = {
-            "particles": smc.workspace(size),
+            "cloud": smc.workspace(size),
+            "scored": layout_of(dict.fromkeys(("loglik", "residual", "change", "kept"), "f8")),
             "bank": per_particle_kalman.workspace(k, size),
             **dict.fromkeys(("x", "q"), ("f8", (k,))),
             **dict.fromkeys(("changes", "variances"), ("f8", (n,))),

@@ -5,25 +5,26 @@ its `unit` is 0, and it adds nothing to the others. A missing value is replaced 
 """
 
 import math
+from typing import Any
 
 from numpy import float32 as f32
 
 from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.clock import at_least_one_step
+from driftline.filters.discrete.belief import add_tails
 from driftline.filters.mixture import per_particle_kalman
-from driftline.filters.particle import smc
+from driftline.filters.particle import driver, smc
+from driftline.guards import checks
 from driftline.learning import moments
 from driftline.models.macro.tvp_var.summaries import predictive, publish, set_regressors
-from driftline.numerics.distributions import LOG_2PI, deviate_between, normal_cdf
+from driftline.numerics.distributions import LOG_2PI, deviate_between
 from driftline.numerics.elementary import clamp, log32
-from driftline.numerics.jit import Array, Record, kernel
-from driftline.numerics.random import Word, fill_normal, uniform
-from driftline.numerics.resampling import gather
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.matrices import fill
+from driftline.numerics.random import Word, fill_normal
 
 LOWEST_H, HIGHEST_H = f32(-5), f32(7)
-CLIP = 8.0  # deviations from the forecast, beyond which a reading teaches no more
-PATIENCE = 6  # clipped readings in a row, after which the key starts again
-WRONG_UNIT = 1000.0  # and likewise when changes have become this many times smaller than the unit
+WRONG_UNIT = 1000.0  # the key starts again when changes have become this many times smaller than the unit
 MEMORY = 40.0  # readings, for the usual volatility and the size of changes
 
 
@@ -35,9 +36,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         for i in range(n):
             equation, work.changes[i] = equations[i], 0.0
             if equation.unit > 0:
-                _move(c, equations, i, work, tick.stream, state.draws)
+                _drift(c, equations, i, work)
                 value = math.nan if left else (reading.values[i] - equation.origin) / equation.unit
-                work.changes[i] = _absorb(equation, value - equation.lags[0], work, out)
+                draws = Tick(False, state.draws, 1.0, tick.time, tick.stream)
+                work.changes[i] = _absorb(c, equation, i, value - equation.lags[0], work, draws, out)
             if i < n - 1:
                 work.x[len(work.x) - n + 1 + i] = work.changes[i]
         for i in range(n):
@@ -51,7 +53,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         if not math.isnan(reading.values[i]):
             _watch(c, equation, i, reading.values[i], work, tick.stream, state.draws)
         shrunk = 0 < _typical(equation.changes) < equation.unit / WRONG_UNIT
-        if equation.wild >= PATIENCE or (shrunk and c.units[i] == 0) or not abs(equation.lags[0]) < 1e12:
+        if (
+            checks.must_restart(c, equation.wild)
+            or (shrunk and c.units[i] == 0)
+            or not abs(equation.lags[0]) < 1e12
+        ):
             return BROKEN
     publish(equations, work, out)
     return OK
@@ -82,54 +88,76 @@ def _watch(c: Record, equation: Record, i: int, value: float, work: Record, stre
 
 
 @kernel
-def _move(c: Record, equations: Array, i: int, work: Record, stream: Word, draw: int) -> None:
-    """Coefficients drift in proportion to the usual volatilities, so that their scale never goes stale."""
-    equation, cloud, n = equations[i], work.particles, len(equations)
-    if smc.select(equation.cloud, cloud, uniform(stream, draw, 3 * i)):
-        gather(equation.h, cloud.ancestors, cloud.spare)
-        for row in range(len(equation.bank)):
-            gather(equation.bank[row], cloud.ancestors, work.bank.gain)
-    fill_normal(cloud.spare, stream, draw, 3 * i + 1)
-    for p in range(len(equation.h)):
-        equation.h[p] = clamp(equation.h[p] + f32(c.h_sd) * cloud.spare[p], LOWEST_H, HIGHEST_H)
+def _drift(c: Record, equations: Array, i: int, work: Record) -> None:
+    """work.q ← the coefficients' drift. It follows the usual volatilities, so its scale never goes stale."""
     for j in range(len(work.q)):
-        ratio = math.exp(equation.usual - (equations[(j - 1) % n].usual if j else 0.0))
+        ratio = math.exp(equations[i].usual - (equations[(j - 1) % len(equations)].usual if j else 0.0))
         work.q[j] = (c.wander * c.prior[i, j] * ratio) ** 2
+
+
+@inline_kernel
+def _particles(equation: Record, work: Record) -> tuple[Array, Array]:
+    return equation.h, equation.bank
+
+
+@kernel
+def _move(c: Record, equation: Record, work: Record, theta: Any, i: int, tick: Tick, scored: Record) -> None:
+    noise = work.cloud.spare
+    fill_normal(noise, tick.stream, tick.step, 3 * i + 1)
+    for p in range(len(equation.h)):
+        equation.h[p] = clamp(equation.h[p] + f32(c.h_sd) * noise[p], LOWEST_H, HIGHEST_H)
     per_particle_kalman.wander(equation.bank, work.q)
 
 
 @kernel
-def _absorb(equation: Record, change: float, work: Record, out: Record) -> float:
-    """Score and learn from one variable's change, which may be NaN. Returns the change to carry on with.
+def _score(
+    c: Record, equation: Record, work: Record, theta: Any, i: int, tick: Tick, scored: Record
+) -> float:
+    """Score scored.change. scored.kept ← the change to learn from and carry on with: cut back, or forecast.
 
     After missing values the lags are guesses, and the noise is taken to have built up meanwhile.
     """
+    bank, cloud, change = work.bank, work.cloud, scored.change
     equation.age += 1
     mean, variance = predictive(equation, equation.age, work)
     if math.isnan(change):
-        return mean
-    bank, cloud = work.bank, work.particles
-    below = above = 0.0
+        scored.kept = mean
+        fill(cloud.score, 0.0)
+        return math.nan
+    below = above = widest = 0.0
+    reach = c.outlier_limit * math.sqrt(variance * equation.age)
+    kept = scored.kept = clamp(change, mean - reach, mean + reach)
     for p in range(len(equation.h)):
-        z = (change - bank.mean[p]) / math.sqrt(bank.variance[p])
-        tail = cloud.weights[p] * normal_cdf(-abs(z))
-        below += tail if z < 0 else cloud.weights[p] - tail
-        above += cloud.weights[p] - tail if z < 0 else tail
-    residual, reach = deviate_between(below, above), CLIP * math.sqrt(variance * equation.age)
-    kept = min(max(change, mean - reach), mean + reach)
+        below, above = add_tails(
+            below, above, cloud.weights[p], (change - bank.mean[p]) / math.sqrt(bank.variance[p])
+        )
+        widest = max(widest, bank.variance[p])
     for p in range(len(equation.h)):
         misfit = (kept - bank.mean[p]) ** 2 / bank.variance[p]
         cloud.score[p] = -0.5 * (LOG_2PI + log32(f32(bank.variance[p])) + misfit)
-    # What was clipped off is scored as by the widest particle.
-    widest = 0.0
-    for each in bank.variance:
-        widest = max(widest, each)
-    density = smc.weigh(equation.cloud, cloud) - math.log(equation.unit)
-    density -= 0.5 * ((change - mean) ** 2 - (kept - mean) ** 2) / widest
-    per_particle_kalman.update(equation.bank, kept, bank)
-    if math.isnan(out.residual):
-        out.loglik, out.surprise, out.residual = 0.0, 0.0, residual
-    out.loglik, out.surprise = out.loglik + density, max(out.surprise, abs(residual))
-    equation.usual += (smc.moments(equation.h, cloud.weights)[0] - equation.usual) / MEMORY
-    equation.wild, equation.age = equation.wild + 1 if kept != change else 0, 0.0
-    return float(kept)
+    scored.residual = deviate_between(below, above)
+    # What was cut off is scored as by the widest particle.
+    return -math.log(equation.unit) - 0.5 * ((change - mean) ** 2 - (kept - mean) ** 2) / widest
+
+
+_advance = driver.advance(driver.Equations(_particles, _move, _score, driver.nothing))
+
+
+@kernel
+def _absorb(
+    c: Record, equation: Record, i: int, change: float, work: Record, tick: Tick, out: Record
+) -> float:
+    """Filter one variable's change, which may be NaN. Returns the change to carry on with."""
+    scored = work.scored
+    scored.change = change
+    work.cloud.purpose = 3 * i
+    _advance(c, equation, work, (), i, tick, scored)
+    if not math.isnan(change):
+        per_particle_kalman.update(equation.bank, scored.kept, work.bank)
+        if math.isnan(out.residual):
+            out.loglik, out.surprise, out.residual = 0.0, 0.0, scored.residual
+        out.loglik += scored.loglik
+        out.surprise = max(out.surprise, abs(scored.residual))
+        equation.usual += (smc.moments(equation.h, work.cloud.weights)[0] - equation.usual) / MEMORY
+        equation.wild, equation.age = checks.extend(equation.wild, scored.kept != change), 0.0
+    return float(scored.kept)

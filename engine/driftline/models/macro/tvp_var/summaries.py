@@ -38,9 +38,9 @@ def _average(values: Array, weights: Array) -> float:
 def predictive(equation: Record, steps: float, work: Record) -> tuple[float, float]:
     """The mean and variance of the change at work.x, with the noise of so many steps.
 
-    Leaves each particle's own in work.bank, and the weights in work.particles.
+    Leaves each particle's own in work.bank, and the weights in work.cloud.
     """
-    bank, weights = work.bank, work.particles.weights
+    bank, weights = work.bank, work.cloud.weights
     per_particle_kalman.project(equation.bank, work.x, bank)
     for p in range(len(weights)):
         weights[p] = exp32(equation.cloud.log_weights[p])
@@ -54,7 +54,7 @@ def predictive(equation: Record, steps: float, work: Record) -> tuple[float, flo
 @kernel
 def publish(equations: Array, work: Record, out: Record) -> None:
     """work.theta (n, k) becomes the reduced form, and work.impact (n, n) the reach of each shock."""
-    n, ratio, cloud = len(equations), -math.inf, work.particles
+    n, ratio, cloud = len(equations), -math.inf, work.cloud
     m = len(work.x) - n + 1
     set_regressors(equations, work.x)
     for i in range(n):

@@ -11,26 +11,23 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.declare import Fitting, Free, Input, Kernel, Model, Output, Readings, Rule, Simulation
+from driftline.declare import Fitting, Free, Kernel, Output, Readings, Rule, Simulation
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import typical_return
-from driftline.declare.model import SEED
+from driftline.declare.model import learned_outputs
 from driftline.families import returns
+from driftline.families.particle_volatility import LEARNING, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west
 from driftline.models.volatility.jump_volatility import forecast, parameters, step
 from driftline.settings import setting
 
 
-class JumpVolatility(Model):
+class JumpVolatility(ParticleVolatility):
     name = "jump_volatility"
-    area = "Volatility"
     summary = "The volatility of a price that also jumps, and the chance that it just did."
-    examples = ({},)
 
-    learning: Literal["liu_west", "none"] = setting(
-        "liu_west", "How the nine parameters below are learned. When they are, each sets its prior's centre."
-    )
+    learning: Literal["liu_west", "none"] = setting("liu_west", LEARNING)
     long_run_volatility: float | None = setting(
         None,
         "√θ, the volatility without jumps. Unset: from the first returns.",
@@ -50,24 +47,11 @@ class JumpVolatility(Model):
     variance_jump: float = setting(
         1.0, "j: its mean effect on the variance.", "long-run variances", ge=0, le=20
     )
-    resampling: smc.Resampling = smc.RESAMPLING
-    particles: int = setting(1024, "Particles per key.", ge=16, le=2**18, multiple_of=4)
-    seed: int = SEED
-
-    def inputs(self) -> tuple[Input, ...]:
-        return returns.INPUTS
+    particles: int = smc.particles_setting(1024)
 
     def outputs(self) -> tuple[Output, ...]:
-        return (
-            Output("p_jump", "The probability that this return held a jump."),
-            *returns.OUTPUTS,
-            Output("parameters", "The parameters, learned or given.", parts=parameters.NAMES),
-            Output(
-                "spreads",
-                "Their standard deviations.",
-                parts=tuple(f"{name}_sd" for name in parameters.NAMES),
-            ),
-        )
+        learned = learned_outputs(parameters.NAMES, "The parameters, learned or given.")
+        return (Output("p_jump", "The probability that this return held a jump."), *returns.OUTPUTS, *learned)
 
     def chart(self) -> list[Panel]:
         return [*returns.PANELS, Panel("Jump", probabilities=["p_jump"])]
@@ -76,27 +60,20 @@ class JumpVolatility(Model):
         jump = Rule(output="p_jump", above=0.9, message="Price jump", include=("log_return", "volatility"))
         return {"jump": jump, "high_volatility": returns.HIGH_VOLATILITY}
 
-    def warmup(self) -> int:
-        return 100
-
     def kernel(self) -> Kernel:
-        n, k = self.particles, len(parameters.NAMES)
-        given = [getattr(self, name) for name in parameters.NAMES]
-        constants = {"given": np.array(given, float), "learning": self.learning != "none"}
-        state: dict[str, Any] = {
-            "feed": returns.FEED,
-            "forecast": forecast.RECORD,
-            "cloud": smc.cloud(n),
-        }
+        n, k, learning = self.particles, len(parameters.NAMES), self.learning != "none"
+        unit = self.long_run_volatility or math.nan
+        table = parameters.table(dict(self) | {"long_run_volatility": unit}, learning)
+        constants = {"mu": 2 * math.log(unit), "table": table, "learning": learning}
+        state: dict[str, Any] = {"feed": returns.FEED, "forecast": forecast.RECORD, "cloud": smc.cloud(n)}
         state |= {"variance": ("f4", (n,)), "free": ("f4", (k, n))}
         work = {
             "cloud": smc.workspace(n, self.resampling),
-            "jitter": liu_west.workspace(k, n),
-            "theta": ("f4", (k, n)),
+            "taken": "f8",
             "noise": ("f4", (3, n)),
             "p_jump": ("f4", (n,)),
         }
-        return Kernel(step.step, constants, state, work)
+        return Kernel(step.step, constants, state, work | liu_west.workspace(k, n))
 
     def fitting(self, readings: Readings) -> Fitting:
         typical = typical_return(readings)

@@ -1,4 +1,4 @@
-"""One step of a fully adapted particle filter: weigh by the return, resample, then move given the return.
+"""Equations for a fully adapted particle filter: weigh by the return, resample, then move given it.
 
 A particle is the variance V that the coming return will have, (n,) float32, and its parameters.
 """
@@ -8,11 +8,13 @@ import math
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.declare import OK, Tick
-from driftline.families import returns
-from driftline.filters.particle import smc
+from driftline.declare import Tick
+from driftline.families import particle_volatility as shared
+from driftline.families.particle_volatility import Move
+from driftline.filters.particle import driver, smc
+from driftline.guards import checks
 from driftline.learning import liu_west
-from driftline.models.volatility.jump_volatility import forecast, parameters
+from driftline.models.volatility.jump_volatility import forecast
 from driftline.models.volatility.jump_volatility.parameters import (
     DRIFT,
     JUMP_MEAN,
@@ -28,67 +30,51 @@ from driftline.numerics.distributions import LOG_2PI
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import fill
-from driftline.numerics.random import fill_normal, fill_uniform, uniform
-from driftline.numerics.resampling import gather, gather_rows
+from driftline.numerics.random import fill_normal, fill_uniform
 
-SELECT, SIZE, MOVE, JUMP, LEARNING = range(5)  # purposes of random draws
+SIZE, MOVE, JUMP, LEARNING = range(1, 5)  # purposes of random draws
 LOWEST_VARIANCE = 0.01  # of θ; the discrete step could otherwise take V below 0
 LARGEST_SHOCK = f32(6)
 
 
-@kernel
-def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    feed, cloud, theta = state.feed, work.cloud, work.theta
-    value, span = returns.next_return(feed, reading, tick.dt)
-    if returns.seeding(feed, not math.isnan(c.given[UNIT]), value, span, out):
-        return OK
-    unit = math.sqrt(feed.mean_square) if math.isnan(c.given[UNIT]) else c.given[UNIT]
-    if not feed.running:
-        parameters.draw_prior(c, state.free, unit, tick, LEARNING)
-        smc.equalise(state.cloud)
-    parameters.unpack(c, state.free, unit, theta)
-    if not feed.running:
-        for i in range(len(state.variance)):
-            state.variance[i] = theta[UNIT, i] * theta[UNIT, i]
-    taken = _weigh(state, work, value, span, out)
-    _publish(state, work, out)
-    if smc.select(state.cloud, cloud, uniform(tick.stream, tick.step, SELECT)):
-        gather(state.variance, cloud.ancestors, cloud.spare)
-        gather(work.p_jump, cloud.ancestors, cloud.spare)
-        gather_rows(state.free, cloud.ancestors, cloud.spare)
-        liu_west.jitter(state.free, parameters.SPREAD_FLOORS, work.jitter, tick.stream, tick.step, LEARNING)
-        parameters.unpack(c, state.free, unit, theta)
-        fill(cloud.weights, 1 / len(cloud.weights))
-    if tick.dt > 0:
-        _move(state.variance, work, taken, span, tick)
-    forecast.publish(state.forecast, state.variance, cloud.weights, cloud.spare, out)
-    return returns.finish(feed, value, span)
+@inline_kernel
+def _rescale(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    unit = work.table[UNIT]
+    unit.value = math.sqrt(state.feed.mean_square) if math.isnan(unit.value) else unit.value
+    work.table[DRIFT].value /= unit.value
 
 
 @kernel
-def _weigh(state: Record, work: Record, value: float, span: float, out: Record) -> float:
-    """Score the return. Gives it back as it is learned from: limited if wild, NaN if stale."""
-    feed, theta, taken = state.feed, work.theta, math.nan
-    if not math.isnan(value) and feed.zeros <= returns.STALE_AFTER:
+def _start(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    for i in range(len(state.variance)):
+        state.variance[i] = theta[UNIT, i] * theta[UNIT, i]
+
+
+@inline_kernel
+def _particles(state: Record, work: Record) -> tuple[Array, Array]:
+    return state.variance, work.p_jump
+
+
+@kernel
+def _observe(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> float:
+    """Score the return. work.taken ← what is learned from: less for an outlier, NaN for a stuck feed."""
+    (value, span), feed, work.taken = y, state.feed, math.nan
+    if shared.teaches(c, feed, value):
         jump = (abs(theta[JUMP_MEAN, 0]) + theta[JUMP_SD, 0]) * theta[UNIT, 0]
-        limit = returns.WILD * (math.sqrt(max32(state.variance) * span) + jump)
+        limit = c.outlier_limit * (math.sqrt(max32(state.variance) * span) + jump)
         limit += abs(theta[DRIFT, 0]) * theta[UNIT, 0] * span
-        returns.note_wild(feed, abs(value), limit)
-        taken = clamp(value, -limit, limit)
-        _score(state.variance, theta, f32(taken), f32(span), work.cloud.score, work.p_jump)
+        feed.wild = checks.extend(feed.wild, abs(value) > limit)
+        work.taken = clamp(value, -limit, limit)
+        _score(state.variance, theta, f32(work.taken), f32(span), work.cloud.score, work.p_jump)
     else:
         fill(work.cloud.score, 0)
         for i in range(len(work.p_jump)):
             work.p_jump[i] = min(theta[RATE, i] * f32(span), HALF)
-    loglik = smc.weigh(state.cloud, work.cloud) - 0.5 * LOG_2PI
-    if taken == value:
-        out.loglik = loglik
-    if feed.running and not math.isnan(value):
-        if taken != value:
+    if not (tick.first or math.isnan(value)):
+        if work.taken != value:
             out.loglik = forecast.log_density(state.forecast, value, span)
         out.residual = forecast.residual(state.forecast, value, span)
-        out.surprise = abs(out.residual)
-    return taken
+    return -0.5 * LOG_2PI if work.taken == value else math.nan
 
 
 @inline_kernel
@@ -115,23 +101,16 @@ def _score(variance: Array, theta: Array, value: Float, span: Float, score: Arra
 
 
 @kernel
-def _move(variance: Array, work: Record, taken: float, span: float, tick: Tick) -> None:
+def _move(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
     """Draw J, then ε given J and the return, then the next V. An unseen return leaves ε free."""
-    theta, noise, p_jump = work.theta, work.noise, work.p_jump
-    fill_normal(noise[0], tick.stream, tick.step, SIZE)
-    fill_normal(noise[1], tick.stream, tick.step, MOVE)
-    fill_uniform(noise[2], tick.stream, tick.step, JUMP)
-    seen = f32(not math.isnan(taken))
-    _advance(
-        variance,
-        theta,
-        noise,
-        p_jump,
-        f32(taken) if seen else f32(0),
-        seen,
-        f32(span),
-        f32(min(tick.dt, 1e9)),
-    )
+    if tick.dt > 0:
+        noise, seen = work.noise, not math.isnan(work.taken)
+        fill_normal(noise[0], tick.stream, tick.step, SIZE)
+        fill_normal(noise[1], tick.stream, tick.step, MOVE)
+        fill_uniform(noise[2], tick.stream, tick.step, JUMP)
+        value, dt = f32(work.taken if seen else 0), f32(min(tick.dt, 1e9))
+        _advance(state.variance, theta, noise, work.p_jump, value, f32(seen), f32(y[1]), dt)
+    forecast.publish(state.forecast, state.variance, work.cloud.weights, work.cloud.spare, out)
 
 
 @kernel
@@ -162,11 +141,17 @@ def _advance(
 
 
 @kernel
-def _publish(state: Record, work: Record, out: Record) -> None:
+def _publish(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
     weights, values = work.cloud.weights, work.cloud.spare
     for i in range(len(values)):
         values[i] = np.sqrt(state.variance[i])
-    out.volatility, out.volatility_sd = smc.moments(values, weights)
-    out.volatility_ratio = returns.ratio_to_usual(state.feed, out.volatility)
-    out.p_jump, out.ess = min(smc.moments(work.p_jump, weights)[0], 1.0), state.cloud.ess
-    parameters.publish(work.theta, weights, out)
+    shared.publish(state, values, weights, out)
+    out.p_jump = min(smc.moments(work.p_jump, weights)[0], 1.0)
+    out.parameters[DRIFT] *= out.parameters[UNIT]
+    out.spreads[DRIFT] *= out.parameters[UNIT]
+
+
+_EQUATIONS = driver.Equations(
+    _particles, _move, _observe, _publish, _start, _rescale, moves_last=True, purposes=LEARNING
+)
+step = shared.on_returns(liu_west.learner(_EQUATIONS, keeps_free=True))

@@ -3,7 +3,7 @@
     return = exp(h/2)·ε        ε is normal, Student-t or symmetric α-stable
     h' = m + φ·(h − m) + σ·η        m = μ + lift·s', and the regime s is a Markov chain on {0, 1}
 
-`dynamics` holds the particle loops, `forecast` the next return's law, and `learners` the steps.
+`dynamics` holds the equations, `forecast` the outputs, and `learners` the steps.
 """
 
 import math
@@ -12,11 +12,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation
+from driftline.declare import RESIDUAL, SURPRISE, Kernel, Output, Rule, Simulation, with_sd
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, typical_return
-from driftline.declare.model import SEED
+from driftline.declare.lag import delayed_outputs, lag_setting, with_particle_lag
+from driftline.declare.limits import outlier_setting
+from driftline.declare.model import learned_outputs
 from driftline.families import returns
+from driftline.families.particle_volatility import LEARNING, OUTLIER_LIMIT, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west, particle_learning, sufficient
 from driftline.models.volatility.switching_volatility import dynamics, forecast, learners
@@ -35,23 +38,24 @@ LEARNED = (
     "tail_index",
 )
 USUAL_TAIL_INDEX = {"normal": math.nan, "student": 10.0, "stable": 1.9}
+HEAVY_OUTLIER_LIMIT = 200.0  # heavy tails expect large returns, and are not swayed by them
 TAIL_INDEX_RANGE = {"student": (2.1, 100.0), "stable": (1.1, 1.99)}
 
 
-class SwitchingVolatility(Model):
+class SwitchingVolatility(ParticleVolatility):
     name = "switching_volatility"
-    area = "Volatility"
     summary = "Volatility with calm and turbulent regimes, and perhaps heavy tails."
     examples = (
         {},
         {"learning": "particle_learning", "step": "1d", "particles": 512},
         {"learning": "em", "tails": "stable", "filter": "auxiliary", "particles": 512},
     )
+    state_settings = ("step", "tails")
 
     regimes: int = setting(2, "1 keeps to the calm regime.", ge=1, le=2)
     tails: Literal["normal", "student", "stable"] = setting("normal", "The law of ε.")
     learning: Literal["liu_west", "storvik", "particle_learning", "em", "none"] = setting(
-        "liu_west", "How the seven parameters below are learned. When they are, each sets its prior's centre."
+        "liu_west", LEARNING
     )
     long_run_volatility: float | None = setting(
         None,
@@ -77,9 +81,8 @@ class SwitchingVolatility(Model):
     filter: Literal["bootstrap", "auxiliary"] = setting(
         "bootstrap", "The particle filter. `particle_learning` has its own."
     )
-    resampling: smc.Resampling = smc.RESAMPLING
-    particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
-    seed: int = SEED
+    lag: int = lag_setting()
+    outlier_limit: float | None = outlier_setting(None)
 
     @model_validator(mode="after")
     def _check_tails(self) -> Self:
@@ -103,27 +106,21 @@ class SwitchingVolatility(Model):
     def _turbulent_share(self) -> float:
         return (self.regimes - 1) * (1 - self.stay_calm) / (2 - self.stay_calm - self.stay_turbulent)
 
-    def inputs(self) -> tuple[Input, ...]:
-        return returns.INPUTS
-
     def outputs(self) -> tuple[Output, ...]:
+        about = "The scale of the return, now: its standard deviation if tails are normal."
+        volatility = with_sd("volatility", about, "fraction per √step")
         return (
             Output("log_return", "The return that was scored.", "fraction"),
-            Output(
-                "volatility",
-                "The scale of the return, now: its standard deviation if tails are normal.",
-                "fraction per √step",
-            ),
-            Output("volatility_sd", "Its standard deviation.", "fraction per √step"),
+            *volatility,
             Output("volatility_ratio", "`volatility` over its geometric mean in the last 500 steps or so."),
             Output("p_turbulent", "The probability of the turbulent regime."),
             Output("forecast_volatility", "The root mean square scale of the next return.", "fraction"),
             Output("forecast_q01", "The 1% quantile of the next return.", "fraction"),
-            Output("surprise", "How far this return fell from its forecast.", "normal deviations"),
+            SURPRISE,
             RESIDUAL,
             Output("ess", "Effective sample size.", "particles"),
-            Output("parameters", "The parameters; null where the model has no use for one.", parts=LEARNED),
-            Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in LEARNED)),
+            *learned_outputs(LEARNED, "The parameters; null where the model has no use for one."),
+            *delayed_outputs(self.lag, *volatility),
         )
 
     def chart(self) -> list[Panel]:
@@ -139,9 +136,6 @@ class SwitchingVolatility(Model):
             include=("volatility", "forecast_q01"),
         )
         return {"high_volatility": returns.HIGH_VOLATILITY, "turbulent": turbulent}
-
-    def warmup(self) -> int:
-        return 100
 
     def prior(self) -> Prior:
         """Centred on the settings. It doubts that turbulence lasts, so a steady series counts as calm."""
@@ -164,16 +158,25 @@ class SwitchingVolatility(Model):
         vector, theta = ("f4", (n,)), ("f4", (dynamics.PARAMETERS, n))
         mu = 2 * math.log(self.long_run_volatility) if self.long_run_volatility else math.nan
         shape = 0.0 if self.tails == "normal" else tails.shape_of(family, self._tail_index())
-        leaves = (1 - self.stay_calm, 1 - self.stay_turbulent)
+        values = (
+            self.persistence,
+            self._lift(),
+            self.vol_of_vol,
+            1 - self.stay_calm,
+            1 - self.stay_turbulent,
+            shape,
+        )
+        k, usual_limit = learners.REGRESSORS, OUTLIER_LIMIT if self.tails == "normal" else HEAVY_OUTLIER_LIMIT
         constants = {
             "mu": mu,
-            "given": np.array([0, self.persistence, self._lift(), self.vol_of_vol, *leaves, shape]),
+            "table": prior.table(values, self.learning != "none", self.regimes == 2),
             "family": family,
             "switching": self.regimes == 2,
             "auxiliary": self.filter == "auxiliary",
-            "fixed": self.learning == "none",
+            "learning": self.learning != "none",
+            "outlier_limit": self.outlier_limit or usual_limit,
             **prior.constants(),
-            **sufficient.constants(self.learning, self.memory, prior.sums(), prior.dof, learners.SLOW),
+            **sufficient.constants(self.learning, self.memory, k, prior.sums(), prior.dof, learners.SLOW),
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
@@ -183,17 +186,16 @@ class SwitchingVolatility(Model):
             "h": vector,
             "regime": vector,
         }
-        work: dict[str, Any] = {
-            "cloud": smc.workspace(n, self.resampling),
-            **dict.fromkeys(("noise", "mean", "variance"), vector),
-            "before": ("f4", (2, n)),
-        }
+        work = {"cloud": smc.workspace(n, self.resampling), "size": "f8", "noise": vector}
+        work |= {"before": ("f4", (2, n)), "values": ("f4", (1, n))}
+        work |= sufficient.workspace(k, n, dynamics.PARAMETERS) | particle_learning.workspace(n)
         if self.learning in sufficient.LEARNERS:
             state["statistics"] = sufficient.record(learners.ROWS, n, dynamics.PARAMETERS)
-            work |= {"theta": theta, "spare": ("f8", (n,)), "proposal": particle_learning.workspace(n)}
-            return Kernel(learners.step_sufficient, constants, state, work)
-        work["jitter"] = liu_west.workspace(dynamics.PARAMETERS, n)
-        return Kernel(learners.step_carried, constants, state | {"theta": theta}, work)
+            return with_particle_lag(Kernel(learners.SUFFICIENT, constants, state, work), self.lag)
+        work |= liu_west.workspace(dynamics.PARAMETERS, n)
+        return with_particle_lag(
+            Kernel(learners.LIU_WEST, constants, state | {"theta": theta}, work), self.lag
+        )
 
     def fitting(self, readings: Readings) -> Fitting:
         start = typical_return(readings) / self.regime_ratio ** self._turbulent_share()

@@ -1,4 +1,4 @@
-"""The particle loops of the switching volatility model.
+"""The switching volatility model's equations, for the particle driver.
 
 A particle is its log variance `h` and its `regime`, 0 or 1, both (n,) float32. `theta` (7, n) holds
 μ, φ, lift, σ, the chance of leaving each regime, and the tails' shape. A step draws the regime
@@ -11,35 +11,43 @@ import numpy as np
 from numpy import float32 as f32
 
 from driftline.declare import Tick
-from driftline.families import returns
-from driftline.filters.particle import smc
+from driftline.families import particle_volatility as shared
+from driftline.families.particle_volatility import Move
+from driftline.guards import checks
 from driftline.numerics import tails
 from driftline.numerics.distributions import LOG_2PI
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.matrices import copy_vector, fill
-from driftline.numerics.random import fill_normal, fill_uniform, uniform
-from driftline.numerics.resampling import gather, gather_rows
+from driftline.numerics.random import fill_normal, fill_uniform
 
 PARAMETERS = 7
 MU, PHI, LIFT, SIGMA, LEAVE_CALM, LEAVE_TURBULENT, SHAPE = range(PARAMETERS)
 # Purposes of random draws. MOVE takes two; LEARNING and the numbers after it belong to the learners.
-SELECT, SWITCH, START, START_REGIME, MOVE, _, LEARNING = range(7)
+SWITCH, START, START_REGIME, MOVE, _, LEARNING = range(1, 7)
 
-WILD_IF_HEAVY = 200.0  # heavy tails expect large returns, and are not swayed by them
 H_LIMIT = f32(60)
 TINY = f32(1e-6)
 
 
 @kernel
-def start(c: Record, state: Record, tick: Tick) -> None:
-    state.centre = math.log(state.feed.mean_square) if math.isnan(c.mu) else c.mu
+def prepare(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    if tick.first:
+        state.centre = shared.centre(c, state.feed)
+
+
+@kernel
+def start(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
     fill_normal(state.h, tick.stream, tick.step, START)
     fill_uniform(state.regime, tick.stream, tick.step, START_REGIME)
     for i in range(len(state.h)):
         regime = int(state.regime[i] < c.first_turbulent)
         state.regime[i], state.h[i] = regime, state.centre + c.first_h[regime] + c.first_h_sd * state.h[i]
-    smc.equalise(state.cloud)
+
+
+@inline_kernel
+def particles(state: Record, work: Record) -> tuple[Array, Array, Array]:
+    return state.h, state.regime, work.before
 
 
 @inline_kernel
@@ -55,7 +63,7 @@ def expected_h(theta: Array, i: int, h: Float, regime: Float, decay: Float) -> F
 
 
 @kernel
-def switch(c: Record, state: Record, work: Record, theta: Array, tick: Tick) -> None:
+def _switch(c: Record, state: Record, work: Record, theta: Array, tick: Tick) -> None:
     """Keep h and the regime in work.before, and draw the regime tick.dt steps on."""
     regime, chance = state.regime, work.mean
     copy_vector(state.h, work.before[0])
@@ -108,60 +116,60 @@ def _log_density(family: int, shapes: Array, h: Array, size: float, score: Array
 
 
 @kernel
-def usable_size(c: Record, state: Record, value: float, span: float) -> float:
-    """The size per √step to learn from: NaN if the return is missing or stale, and less if it is wild."""
-    if math.isnan(value) or state.feed.zeros > returns.STALE_AFTER:
-        return math.nan
-    limit = (returns.WILD if c.family == tails.NORMAL else WILD_IF_HEAVY) * math.exp(0.5 * max32(state.h))
-    size = abs(value) / math.sqrt(span)
-    returns.note_wild(state.feed, size, limit)
-    return min(size, limit)
+def switch(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    """Draw the regime. work.size ← the return's size per √step: less for an outlier, NaN if it is no use."""
+    _switch(c, state, work, theta, tick)
+    (value, span), feed, work.size = y, state.feed, math.nan
+    if shared.teaches(c, feed, value):
+        size, highest = abs(value) / math.sqrt(span), math.exp(0.5 * max32(state.h))
+        feed.wild = checks.extend(feed.wild, checks.is_outlier(c, size, highest))
+        work.size = checks.winsorise(c, size, highest)
 
 
 @kernel
-def glance(c: Record, work: Record, theta: Array, size: float) -> None:
+def guess(c: Record, state: Record, work: Record, theta: Array, dt: float) -> bool:
     """The auxiliary filter's guess: the square root of the density at the expected h, with a floor.
 
     At full strength it starves the filter on large returns.
     """
+    if not c.auxiliary or math.isnan(work.size):
+        return False
     score = work.cloud.score
-    _log_density(c.family, theta[SHAPE], work.mean, size, score)
+    predict(state, work, theta, dt)
+    _log_density(c.family, theta[SHAPE], work.mean, work.size, score)
     for i in range(len(score)):
         score[i] = HALF * max(score[i], -HALF * work.mean[i] - f32(9))
-
-
-@kernel
-def resample(state: Record, work: Record, theta: Array, ahead: bool, tick: Tick) -> bool:
-    """Resample if the weights call for it, times the guess in work.cloud.score if `ahead`."""
-    cloud, draw = work.cloud, uniform(tick.stream, tick.step, SELECT)
-    if not (smc.select_ahead(state.cloud, cloud, draw) if ahead else smc.select(state.cloud, cloud, draw)):
-        return False
-    gather_rows(theta, cloud.ancestors, cloud.spare)
-    gather_rows(work.before, cloud.ancestors, cloud.spare)
-    gather(state.regime, cloud.ancestors, cloud.spare)
-    copy_vector(work.before[0], state.h)
     return True
 
 
+@inline_kernel
+def look_ahead(
+    c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record
+) -> bool:
+    switch(c, state, work, theta, y, tick, out)
+    return guess(c, state, work, theta, tick.dt)
+
+
 @kernel
-def move(state: Record, work: Record, tick: Tick) -> None:
+def move(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    predict(state, work, theta, tick.dt)
     fill_normal(work.noise, tick.stream, tick.step, MOVE)
     for i in range(len(state.h)):
         state.h[i] = clamp(work.mean[i] + np.sqrt(work.variance[i]) * work.noise[i], -H_LIMIT, H_LIMIT)
 
 
 @kernel
-def observe(c: Record, state: Record, work: Record, theta: Array, size: float, actual: float) -> float:
-    """Weigh the particles by a return of `size`, unless that is NaN. Returns the log density of `actual`."""
-    score, loglik = work.cloud.score, math.nan
-    if actual != size and not math.isnan(actual):
+def observe(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> float:
+    """Score a return of work.size. If that is not the actual size, `loglik` is still of the actual one."""
+    score, actual, constant = work.cloud.score, abs(y[0]) / math.sqrt(y[1]), -0.5 * math.log(y[1])
+    if actual != work.size and not math.isnan(actual):
         _log_density(c.family, theta[SHAPE], state.h, actual, score)
         loglik = -math.inf
         for i in range(len(score)):
             loglik = np.logaddexp(loglik, float(state.cloud.log_weights[i]) + float(score[i]))
-    if math.isnan(size):
+        out.loglik = loglik + constant
+    if math.isnan(work.size):
         fill(score, 0.0)
     else:
-        _log_density(c.family, theta[SHAPE], state.h, size, score)
-    learned = smc.weigh(state.cloud, work.cloud)
-    return learned if actual == size else loglik
+        _log_density(c.family, theta[SHAPE], state.h, work.size, score)
+    return constant if actual == work.size else math.nan

@@ -1,15 +1,27 @@
-"""The law of the next return. It treats the next h as normal within each next regime."""
+"""The outputs. The law of the next return treats the next h as normal within each next regime."""
 
 import math
 
 import numpy as np
 from numpy import float32 as f32
 
+from driftline.declare import Tick
+from driftline.families import particle_volatility as shared
+from driftline.families.particle_volatility import Move
 from driftline.filters.particle import smc
 from driftline.models.volatility.switching_volatility import dynamics
-from driftline.models.volatility.switching_volatility.dynamics import PHI, SHAPE, SIGMA
+from driftline.models.volatility.switching_volatility.dynamics import (
+    LEAVE_CALM,
+    LEAVE_TURBULENT,
+    LIFT,
+    MU,
+    PHI,
+    SHAPE,
+    SIGMA,
+)
 from driftline.numerics import tails
-from driftline.numerics.elementary import ONE, exp32
+from driftline.numerics.distributions import deviate_with_tail
+from driftline.numerics.elementary import HALF, ONE, exp32
 from driftline.numerics.jit import Array, Record, kernel, summing_kernel
 
 RECORD = np.dtype([*((name, "f8", (2,)) for name in ("chance", "mean", "sd")), ("shape", "f8")])
@@ -36,7 +48,7 @@ def _given(regime: int, state: Record, work: Record, theta: Array) -> tuple[floa
 
 
 @kernel
-def two_tails(family: int, ahead: Record, log_size: float) -> float:
+def _two_tails(family: int, ahead: Record, log_size: float) -> float:
     """The chance of a larger return, of either sign."""
     total = 0.0
     for regime in range(2):
@@ -48,7 +60,7 @@ def two_tails(family: int, ahead: Record, log_size: float) -> float:
 
 
 @kernel
-def publish(c: Record, state: Record, work: Record, theta: Array, out: Record) -> None:
+def _forecast(c: Record, state: Record, work: Record, theta: Array, out: Record) -> None:
     ahead, square = state.forecast, 0.0
     ahead.chance[1] = 0
     for regime in range(1 + c.switching):
@@ -60,6 +72,39 @@ def publish(c: Record, state: Record, work: Record, theta: Array, out: Record) -
     out.forecast_volatility = math.sqrt(square)
     log_size, stride = math.log(out.forecast_volatility), 4.0
     for _ in range(13):
-        log_size += stride if two_tails(c.family, ahead, log_size) > 0.02 else -stride
+        log_size += stride if _two_tails(c.family, ahead, log_size) > 0.02 else -stride
         stride /= 2
     out.forecast_q01 = -math.exp(log_size)
+
+
+@kernel
+def publish(c: Record, state: Record, work: Record, theta: Array, y: Move, tick: Tick, out: Record) -> None:
+    (value, span), weights, deviations = y, work.cloud.weights, work.values[0]
+    if not (tick.first or math.isnan(value)):
+        rarity = _two_tails(c.family, state.forecast, math.log(max(abs(value) / math.sqrt(span), 1e-300)))
+        out.residual = math.copysign(deviate_with_tail(math.log(min(rarity, 1.0))), value)
+    for i in range(len(weights)):
+        deviations[i] = exp32(HALF * state.h[i])
+    shared.publish(state, deviations, weights, out)
+    out.p_turbulent = min(smc.moments(state.regime, weights)[0], 1.0)
+    _forecast(c, state, work, theta, out)
+    _as_settings(c, work, theta, out)
+
+
+@kernel
+def _as_settings(c: Record, work: Record, theta: Array, out: Record) -> None:
+    """Turn the moments of θ in `out` into those of the settings; null for any that the model does not use."""
+    means, spreads = out.parameters, out.spreads
+    for i in range(theta.shape[1]):
+        work.noise[i] = tails.index_of(c.family, theta[SHAPE, i])
+    means[SHAPE], spreads[SHAPE] = smc.moments(work.noise, work.cloud.weights)
+    for k in range(len(means)):
+        if k in (MU, LIFT):
+            means[k] = math.exp(means[k] / 2)
+            spreads[k] *= means[k] / 2
+        elif k in (LEAVE_CALM, LEAVE_TURBULENT):
+            means[k] = 1 - means[k]
+        spreads[k] *= c.learning
+        of_regimes = k in (LIFT, LEAVE_CALM, LEAVE_TURBULENT)
+        if (of_regimes and not c.switching) or (k == SHAPE and c.family == tails.NORMAL):
+            means[k] = spreads[k] = math.nan

@@ -1,5 +1,6 @@
 """What is believed before the first return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from scipy import special
 
 from driftline.learning import storvik
+from driftline.learning.parameters import LOG, LOGIT, Parameter, table_of
+from driftline.numerics import tails
 from driftline.numerics.jit import Array
 
 Pair = tuple[float, float]  # calm, then turbulent
@@ -34,16 +37,32 @@ class Prior:
     def sums(self) -> Array:
         sums = storvik.prior_sums(np.array(self.mean), np.array([*self.sd[:2], np.inf]), self.sigma, self.dof)
         case = np.array([0, self.tie, 1]) * self.sigma / self.sd[2]
-        storvik.observe(sums[:, None], 0, case[0], case[1], case[2], case @ self.mean)
+        storvik.observe(sums[:, None], np.append(case, case @ self.mean)[:, None])
         return np.concatenate([sums, self.leaves, self.times])
 
     def constants(self) -> dict[str, Any]:
         names = ("first_turbulent", "first_h", "first_h_sd", "lowest_persistence")
-        bounds = np.array([[self.lowest_persistence - 1, -0.001], [0, np.inf]])
-        leaves, stays = np.array(self.leaves), np.subtract(self.times, self.leaves)
-        logit_variance = special.polygamma(1, leaves) + special.polygamma(1, stays)
+        bounds = np.array([[-np.inf, np.inf], [self.lowest_persistence - 1, -0.001], [0, np.inf]])
         return {name: np.array(getattr(self, name), float) for name in names} | {
             "bounds": bounds,
             "prior_column": self.sums()[:, None],
-            "leave_logits": np.array([np.log(leaves / stays), np.sqrt(logit_variance)]),
+            "leave_logits": np.log(self.leaves / np.subtract(self.times, self.leaves)),
         }
+
+    def table(self, values: Sequence[float], learning: bool, switching: bool) -> Array:
+        """For Liu-West, or for no learning. `values` are the settings, as all of θ but μ."""
+        phi, lift, sigma, leave_calm, leave_turbulent, shape = values
+        stays, low = np.subtract(self.times, self.leaves), self.lowest_persistence
+        calm, turbulent = np.sqrt(special.polygamma(1, self.leaves) + special.polygamma(1, stays))
+        rows = [
+            Parameter(np.nan, floor=0.15),
+            Parameter(phi, LOGIT, low, 1 - low, floor=0.2, least=-5, most=7),
+            Parameter(lift, LOG, floor=0.08, least=-5, most=2.3),
+            Parameter(sigma, LOG, floor=0.1, least=-5, most=1.3),
+            Parameter(
+                leave_calm * switching, LOGIT, spread=calm, floor=0.3, least=-12, most=4, held=not switching
+            ),
+            Parameter(leave_turbulent, LOGIT, spread=turbulent, floor=0.3, least=-12, most=4),
+            Parameter(shape, floor=0.2, least=tails.SHAPES[0], most=tails.SHAPES[-1]),
+        ]
+        return table_of(row._replace(held=row.held or not learning) for row in rows)

@@ -5,7 +5,7 @@
 
 ε has mean 0 and variance 1, and is normal but for its skew.
 
-`dynamics` holds the particle loops, and `learners` the ways to treat the parameters.
+`dynamics` holds the equations, and `learners` the ways to treat the parameters.
 """
 
 import math
@@ -13,32 +13,24 @@ from typing import Any, Literal
 
 import numpy as np
 
-from driftline.declare import Input, Kernel, Model, Output, Rule, Simulation
-from driftline.declare.chart import Panel
+from driftline.declare import Kernel, Output, Simulation
 from driftline.declare.fitting import Fitting, Readings
-from driftline.declare.lag import delayed_outputs, lag_setting
-from driftline.declare.model import SEED
+from driftline.declare.lag import delayed_outputs, lag_setting, with_particle_lag
+from driftline.declare.model import learned_outputs
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.families import returns
+from driftline.families.particle_volatility import LEARNING, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west, particle_learning, storvik, sufficient
 from driftline.models.volatility.volatility import dynamics, fitting, learners, smoothing
 from driftline.numerics import skewed
 from driftline.settings import setting
 
-LEARNED = {
-    "long_run_volatility": "the median volatility, exp(μ/2)",
-    "persistence": "φ",
-    "vol_of_vol": "σ",
-    "rho": "ρ",
-    "drift": "the mean return per step",
-    "skew": "the lean of ε",
-}
+LEARNED = ("long_run_volatility", "persistence", "vol_of_vol", "rho", "drift", "skew")
 
 
-class Volatility(Model):
+class Volatility(ParticleVolatility):
     name = "volatility"
-    area = "Volatility"
     summary = "The volatility of a price, with its parameters learned on line."
     examples = (
         {},
@@ -47,7 +39,7 @@ class Volatility(Model):
     )
 
     learning: Literal["liu_west", "storvik", "particle_learning", "em", "none"] = setting(
-        "liu_west", "How the six parameters below are learned. When they are, each sets its prior's centre."
+        "liu_west", LEARNING
     )
     long_run_volatility: float | None = setting(
         None,
@@ -72,34 +64,11 @@ class Volatility(Model):
     filter: Literal["bootstrap", "auxiliary"] = setting(
         "bootstrap", "The particle filter. `particle_learning` has its own."
     )
-    resampling: smc.Resampling = smc.RESAMPLING
-    particles: int = setting(2048, "Particles per key.", ge=16, le=2**18, multiple_of=4)
     lag: int = lag_setting()
-    seed: int = SEED
-
-    def inputs(self) -> tuple[Input, ...]:
-        return returns.INPUTS
 
     def outputs(self) -> tuple[Output, ...]:
-        learned = () if self.learning == "none" else LEARNED
-        parameters = (
-            Output("parameters", "The learned parameters.", parts=tuple(learned)),
-            Output("spreads", "Their standard deviations.", parts=tuple(f"{name}_sd" for name in learned)),
-        )
-        return (
-            *returns.OUTPUTS,
-            *(parameters if learned else ()),
-            *delayed_outputs(self.lag, *returns.VOLATILITY),
-        )
-
-    def chart(self) -> list[Panel]:
-        return [*returns.PANELS]
-
-    def alerts(self) -> dict[str, Rule]:
-        return {"high_volatility": returns.HIGH_VOLATILITY}
-
-    def warmup(self) -> int:
-        return 100
+        learned = learned_outputs(() if self.learning == "none" else LEARNED)
+        return (*returns.OUTPUTS, *learned, *delayed_outputs(self.lag, *returns.VOLATILITY))
 
     def smoother(self) -> Smoother | Learned:
         if self.learning == "none":
@@ -107,7 +76,7 @@ class Volatility(Model):
         return Learned(list(LEARNED), {"learning": "none"})
 
     def kernel(self) -> Kernel:
-        return smoothing.lagged(self._live(), self)
+        return with_particle_lag(self._live(), self.lag)
 
     def _live(self) -> Kernel:
         n = self.particles
@@ -115,11 +84,11 @@ class Volatility(Model):
         rho = self.rho if self.leverage else 0.0
         constants = {
             "mu": 2 * math.log(self.long_run_volatility) if self.long_run_volatility else math.nan,
-            "phi": self.persistence,
-            "sigma": self.vol_of_vol,
-            "rho": rho,
-            "drift": self.drift,
-            "skew": self.skew,
+            "table": learners.table(
+                self.persistence, self.vol_of_vol, rho, self.drift, self.skew, self.leverage
+            ),
+            "stationary_sd": self.vol_of_vol / math.sqrt(1 - self.persistence**2),
+            "learning": self.learning != "none",
             "leverage": self.leverage,
             "auxiliary": self.filter == "auxiliary",
             "quantiles": dynamics.quantile_table(),
@@ -131,26 +100,24 @@ class Volatility(Model):
             "h": vector,
             "shock": vector,
         }
-        work: dict[str, Any] = {
+        work = {
             "cloud": smc.workspace(n, self.resampling),
             "noise": vector,
-            "deviation": vector,
+            "values": ("f4", (1, n)),
             "over": theta,
         }
-        if self.learning == "liu_west":
-            work["jitter"] = liu_west.workspace(dynamics.PARAMETERS, n)
-            work["floors"] = ("f8", (dynamics.PARAMETERS,))
-            constants["floors"] = learners.spread_floors(self.leverage)
-            return Kernel(learners.step_liu_west, constants, state | {"theta": theta}, work)
-        if self.learning in sufficient.LEARNERS:
-            prior = learners.storvik_prior(self.persistence, self.vol_of_vol, rho)
-            dof = learners.STORVIK_PRIOR_DOF
-            constants |= sufficient.constants(self.learning, self.memory, prior, dof, learners.SLOW)
-            state |= {"centre": "f8", "statistics": sufficient.record(storvik.ROWS, n, dynamics.PARAMETERS)}
-            work |= {"mean": vector, "variance": vector, "proposal": particle_learning.workspace(n)}
-            work |= {"theta": theta, "before": ("f4", (2, n)), "spare": ("f8", (n,))}
-            return Kernel(learners.step_sufficient, constants, state, work)
-        return Kernel(learners.step_fixed, constants, state, work)
+        if self.learning not in sufficient.LEARNERS:
+            work |= liu_west.workspace(dynamics.PARAMETERS, n)
+            if self.learning == "none":
+                return Kernel(learners.FIXED, constants, state, work)
+            return Kernel(learners.LIU_WEST, constants, state | {"theta": theta}, work)
+        k, prior = learners.REGRESSORS, learners.storvik_prior(self.persistence, self.vol_of_vol, rho)
+        constants |= sufficient.constants(
+            self.learning, self.memory, k, prior, learners.STORVIK_PRIOR_DOF, learners.SLOW
+        )
+        state |= {"centre": "f8", "statistics": sufficient.record(storvik.rows(k), n, dynamics.PARAMETERS)}
+        work |= sufficient.workspace(k, n, dynamics.PARAMETERS) | particle_learning.workspace(n)
+        return Kernel(learners.SUFFICIENT, constants, state, work | {"before": ("f4", (2, n))})
 
     def fitting(self, readings: Readings) -> Fitting:
         return fitting.declare(self, readings)

@@ -1,4 +1,4 @@
-"""The particle loops of the volatility model.
+"""The volatility model's equations, for the particle driver.
 
 A particle is its log variance `h` and the standardised return `shock` that it last saw, both
 (n,) float32. `theta` holds μ, φ, σ, ρ, drift and skew: (6, n) per particle, or a tuple for all.
@@ -11,21 +11,24 @@ import numpy as np
 from numpy import float32 as f32
 
 from driftline.declare import Tick
-from driftline.families import returns
-from driftline.filters.particle import smc
+from driftline.families import particle_volatility as shared
+from driftline.families.particle_volatility import Move
+from driftline.filters.particle import driver, smc
+from driftline.guards import checks
+from driftline.learning.parameters import value_of
 from driftline.numerics import skewed
 from driftline.numerics.distributions import LOG_2PI, deviate_between
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, exp32_within, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
-from driftline.numerics.random import fill_normal, uniform
-from driftline.numerics.resampling import gather
+from driftline.numerics.matrices import fill
+from driftline.numerics.random import fill_normal
 
 Theta = Array | tuple[Float, ...]
 
 PARAMETERS = 6
 MU, PHI, SIGMA, RHO, DRIFT, SKEW = range(PARAMETERS)
 # Purposes of random draws. LEARNING and the numbers after it belong to the learners.
-SELECT, MOVE, UNSEEN_SHOCK, START, LEARNING = range(5)
+MOVE, UNSEEN_SHOCK, START, LEARNING = range(1, 5)
 
 LARGEST_SHOCK = f32(6)
 H_LIMIT = f32(60)
@@ -66,73 +69,63 @@ def _log_depth(table: Array, spread: float, skew: float) -> float:
 
 
 @kernel
-def start(state: Record, centre: float, spread: float, tick: Tick) -> None:
+def _start(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record) -> None:
     fill_normal(state.h, tick.stream, tick.step, START)
     fill_normal(state.shock, tick.stream, tick.step, UNSEEN_SHOCK)
+    centre, spread = f32(shared.centre(c, state.feed)), f32(c.stationary_sd)
     for i in range(len(state.h)):
-        state.h[i] = f32(centre) + f32(spread) * state.h[i]
-    smc.equalise(state.cloud)
+        state.h[i] = centre + spread * state.h[i]
 
 
 @inline_kernel
-def _of(theta: Theta, parameter: int, i: int) -> Float:
-    if isinstance(theta, tuple):  # settled at compile time
-        return theta[parameter]
-    return theta[parameter, i]
+def _particles(state: Record, work: Record) -> tuple[Array, Array]:
+    return state.h, state.shock
 
 
 @inline_kernel
 def _expected(theta: Theta, i: int, h: float, shock: float) -> float:
-    mu, leverage = _of(theta, MU, i), _of(theta, SIGMA, i) * _of(theta, RHO, i)
-    return mu + _of(theta, PHI, i) * (h - mu) + leverage * shock
+    mu, leverage = value_of(theta, MU, i), value_of(theta, SIGMA, i) * value_of(theta, RHO, i)
+    return mu + value_of(theta, PHI, i) * (h - mu) + leverage * shock
 
 
 @inline_kernel
 def _free_variance(theta: Theta, i: int) -> Float:
-    sigma, rho = _of(theta, SIGMA, i), _of(theta, RHO, i)
+    sigma, rho = value_of(theta, SIGMA, i), value_of(theta, RHO, i)
     return sigma * sigma * (ONE - rho * rho)
 
 
 @kernel
-def resample(
-    c: Record, state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick
+def look_ahead(
+    c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record
 ) -> bool:
-    """Resample h and shock if the weights call for it; the caller gathers what else it keeps."""
-    ahead = c.auxiliary and not math.isnan(value)
-    if ahead:
-        # The square root of g at the expected h: g itself is too sharp, and starves the filter.
-        scaled = f32(clamp(value / math.sqrt(span), -1e15, 1e15))
-        for i in range(len(state.h)):
-            h = _expected(theta, i, state.h[i], state.shock[i])
-            z = scaled * exp32(-HALF * h)
-            work.cloud.score[i] = f32(-0.25) * (h + min(z * z, f32(16)))
-    return select(c, state, work, ahead, tick)
-
-
-@kernel
-def select(c: Record, state: Record, work: Record, ahead: bool, tick: Tick) -> bool:
-    """The rest of `resample`. If `ahead`, work.cloud.score holds a guess at the coming log density."""
-    cloud, draw = work.cloud, uniform(tick.stream, tick.step, SELECT)
-    chosen = smc.select_ahead(state.cloud, cloud, draw) if ahead else smc.select(state.cloud, cloud, draw)
-    if chosen:
-        gather(state.h, cloud.ancestors, cloud.spare)
-        if c.leverage:
-            gather(state.shock, cloud.ancestors, cloud.spare)
-    return chosen
+    """The square root of g at the expected h: g itself is too sharp, and starves the filter."""
+    value, span = y
+    if not c.auxiliary or math.isnan(value):
+        return False
+    scaled = f32(clamp(value / math.sqrt(span), -1e15, 1e15))
+    for i in range(len(state.h)):
+        h = _expected(theta, i, state.h[i], state.shock[i])
+        z = scaled * exp32(-HALF * h)
+        work.cloud.score[i] = f32(-0.25) * (h + min(z * z, f32(16)))
+    return True
 
 
 @kernel
 def _stretch(theta: Theta, dt: float, over: Array) -> None:
     """over ← the parameters of one move that lasts dt steps: φ^dt, σ²(1 − φ^2dt)/(1 − φ²)."""
     for i in range(over.shape[1]):
-        phi = _of(theta, PHI, i)
+        phi = value_of(theta, PHI, i)
         exponent = f32(min(dt, 1e9)) * log32(phi)
         decay = exp32(exponent)
         lost = ONE - decay * decay if exponent < f32(-1e-3) else f32(-2) * exponent
         growth = np.sqrt(lost / (ONE - phi * phi))
-        over[MU, i], over[PHI, i], over[SIGMA, i] = _of(theta, MU, i), decay, _of(theta, SIGMA, i) * growth
+        over[MU, i], over[PHI, i], over[SIGMA, i] = (
+            value_of(theta, MU, i),
+            decay,
+            value_of(theta, SIGMA, i) * growth,
+        )
         # The last shock acts once, in the first step, and then fades like any other.
-        over[RHO, i] = _of(theta, RHO, i) * min(ONE, decay / (phi * growth))
+        over[RHO, i] = value_of(theta, RHO, i) * min(ONE, decay / (phi * growth))
 
 
 @kernel
@@ -143,7 +136,7 @@ def _move(h: Array, shock: Array, theta: Theta, noise: Array) -> None:
 
 
 @kernel
-def move(state: Record, work: Record, theta: Theta, tick: Tick) -> None:
+def move(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record) -> None:
     """h ← μ + φ(h − μ) + σ(ρ·shock + √(1 − ρ²)·η), over tick.dt steps."""
     if tick.dt == 0:
         return
@@ -170,11 +163,11 @@ def predict(state: Record, work: Record, theta: Array, dt: float) -> None:
 
 @kernel
 def _exact_loglik(state: Record, theta: Theta, value: float, span: float) -> float:
-    """The slow way, in float64, for a return that `observe` will not take at face value."""
+    """The slow way, in float64, for a return that `_observe` will not take at face value."""
     total = -math.inf
     for i in range(len(state.h)):
-        error, variance = value - _of(theta, DRIFT, i) * span, math.exp(float(state.h[i])) * span
-        density = skewed.logpdf(error, variance, _of(theta, SKEW, i))
+        error, variance = value - value_of(theta, DRIFT, i) * span, math.exp(float(state.h[i])) * span
+        density = skewed.logpdf(error, variance, value_of(theta, SKEW, i))
         total = np.logaddexp(total, state.cloud.log_weights[i] + density)
     return total
 
@@ -190,40 +183,38 @@ def _score(
     h: Array, deviation: Array, theta: Theta, scaled: Float, root: Float, score: Array, shock: Array
 ) -> None:
     for i in range(len(h)):
-        z = clamp((scaled - _of(theta, DRIFT, i) * root) / deviation[i], f32(-1e4), f32(1e4))
-        score[i] = skewed.log_shape(z, _of(theta, SKEW, i)) - HALF * h[i]
+        z = clamp((scaled - value_of(theta, DRIFT, i) * root) / deviation[i], f32(-1e4), f32(1e4))
+        score[i] = skewed.log_shape(z, value_of(theta, SKEW, i)) - HALF * h[i]
         shock[i] = clamp(z, -LARGEST_SHOCK, LARGEST_SHOCK)
 
 
 @kernel
-def observe(state: Record, work: Record, theta: Theta, value: float, span: float, tick: Tick) -> float:
-    """Weigh the particles by the density of value = drift·span + √(exp(h)·span)·ε, and return its log."""
-    h, score, root = state.h, work.cloud.score, math.sqrt(span)
-    _deviations(h, work.deviation)
-    stale = state.feed.zeros > returns.STALE_AFTER
-    if math.isnan(value) or stale:
-        loglik = math.nan if math.isnan(value) else _exact_loglik(state, theta, value, span)
+def _observe(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record) -> float:
+    """Score value = drift·span + √(exp(h)·span)·ε. An outlier is cut back, but `loglik` is its own."""
+    (value, span), feed, deviation = y, state.feed, work.values[0]
+    root = math.sqrt(span)
+    _deviations(state.h, deviation)
+    if not (tick.first or math.isnan(value)):
+        out.residual = _residual(state, value, span)
+    if not shared.teaches(c, feed, value):
+        out.loglik = math.nan if math.isnan(value) else _exact_loglik(state, theta, value, span)
         if tick.dt > 0:
             fill_normal(state.shock, tick.stream, tick.step, UNSEEN_SHOCK)
-        for i in range(len(h)):
-            score[i] = 0
-        smc.weigh(state.cloud, work.cloud)
-        return loglik
+        fill(work.cloud.score, 0.0)
+        return math.nan
     # Any one particle settles it for most returns, and spares the search for the highest.
-    highest = (
-        work.deviation[0] if abs(value) / root < returns.WILD * work.deviation[0] else max32(work.deviation)
-    )
-    limit = returns.WILD * highest + abs(_of(theta, DRIFT, 0)) * root
-    wild = returns.note_wild(state.feed, abs(value) / root, limit)
-    exact = _exact_loglik(state, theta, value, span) if wild else math.nan
+    highest = max32(deviation) if checks.is_outlier(c, value / root, deviation[0]) else deviation[0]
+    limit = c.outlier_limit * highest + abs(value_of(theta, DRIFT, 0)) * root
+    feed.wild = checks.extend(feed.wild, abs(value) / root > limit)
+    if feed.wild:
+        out.loglik = _exact_loglik(state, theta, value, span)
     scaled = f32(clamp(value / root, -limit, limit))
-    _score(h, work.deviation, theta, scaled, f32(root), score, state.shock)
-    loglik = smc.weigh(state.cloud, work.cloud) - 0.5 * LOG_2PI - math.log(root)
-    return exact if wild else loglik
+    _score(state.h, deviation, theta, scaled, f32(root), work.cloud.score, state.shock)
+    return math.nan if feed.wild else -0.5 * LOG_2PI - math.log(root)
 
 
 @kernel
-def residual(state: Record, value: float, span: float) -> float:
+def _residual(state: Record, value: float, span: float) -> float:
     """The normal deviate with as much below it as the forecast had below this return."""
     error, tail = (value - state.next_drift * span) / math.sqrt(span), 0.0
     side = 1.0 if error < 0 else -1.0
@@ -234,28 +225,31 @@ def residual(state: Record, value: float, span: float) -> float:
 
 
 @summing_kernel
-def _look_ahead(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float, float]:
+def _next_h(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float, float]:
     """expected ← each particle's next h. Returns the variance to add to that, the mean drift and skew."""
     variance, drift, skew = f32(0), f32(0), f32(0)
     for i in range(len(weights)):
         expected[i] = _expected(theta, i, state.h[i], state.shock[i])
         variance += weights[i] * _free_variance(theta, i)
-        drift += weights[i] * _of(theta, DRIFT, i)
-        skew += weights[i] * _of(theta, SKEW, i)
+        drift += weights[i] * value_of(theta, DRIFT, i)
+        skew += weights[i] * value_of(theta, SKEW, i)
     return float(variance), float(drift), float(skew)
 
 
 @kernel
-def publish(c: Record, state: Record, work: Record, theta: Theta, out: Record) -> None:
-    """Summarise the particles that `observe` has weighed. The forecast treats the next h as normal."""
+def publish(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record) -> None:
+    """The forecast treats the next h as normal."""
     weights, values = work.cloud.weights, work.cloud.spare
-    out.volatility, out.volatility_sd = smc.moments(work.deviation, weights)
-    out.volatility_ratio = returns.ratio_to_usual(state.feed, out.volatility)
-    out.ess = state.cloud.ess
-    added, state.next_drift, state.next_skew = _look_ahead(state, theta, weights, values)
+    shared.publish(state, work.values[0], weights, out)
+    added, state.next_drift, state.next_skew = _next_h(state, theta, weights, values)
     mean, sd = smc.moments(values, weights)
     variance = sd * sd + added
     state.next_h, state.next_h_sd = mean, math.sqrt(variance)
     out.forecast_volatility = math.exp(mean / 2 + variance / 4)
     depth = math.exp(mean / 2 + _log_depth(c.quantiles, state.next_h_sd, state.next_skew))
     out.forecast_q01 = state.next_drift - depth
+
+
+EQUATIONS = driver.Equations(
+    _particles, move, _observe, publish, _start, look_ahead=look_ahead, purposes=LEARNING
+)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings, log_returns, typical_return
-from driftline.families.returns import STALE_AFTER
 from driftline.filters.particle import backward_sampling
 from driftline.models.volatility.volatility.dynamics import LARGEST_SHOCK
 from driftline.numerics import skewed
@@ -38,7 +37,7 @@ def draw_paths(
     started = states["feed"]["running"] > 0
     if not started.any():
         return lambda _: np.zeros(count)
-    returns = _as_observed(states["feed"], readings)[started, None]
+    returns = _as_observed(model, states["feed"], readings)[started, None]
     h, shocks, log_weights = (
         x[started] for x in (states["h"], states["shock"], states["cloud"]["log_weights"])
     )
@@ -65,9 +64,9 @@ def draw_paths(
     return density
 
 
-def _as_observed(feed: Array, readings: Readings) -> Array:
+def _as_observed(model: "Volatility", feed: Array, readings: Readings) -> Array:
     """The return that the filter weighed at each step; NaN for none, or one after a gap in prices."""
-    return np.where(feed["zeros"] > STALE_AFTER, np.nan, log_returns(readings))
+    return np.where(feed["zeros"] >= model.stuck_after, np.nan, log_returns(readings))
 
 
 def _centre(model: "Volatility", mean_square: float) -> float:

@@ -1,15 +1,10 @@
-"""Volatility in hindsight: over a whole series, and at a fixed lag."""
+"""Volatility in hindsight, over a whole series."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftline.declare import Kernel, Tick
-from driftline.declare.lag import with_lag
 from driftline.declare.smoothing import Clouds, Smoother, Trace, particle_smoother
-from driftline.filters.particle import fixed_lag
-from driftline.numerics.elementary import HALF, exp32
-from driftline.numerics.jit import Record, inline_kernel, kernel
 
 if TYPE_CHECKING:
     from driftline.models.volatility.volatility import Volatility
@@ -35,21 +30,3 @@ def smoother(model: "Volatility") -> Smoother:
         return Clouds(log_weights, h[:, None], centres[:, None], sds[:, None, None], values[:, None])
 
     return particle_smoother(["volatility"], clouds)
-
-
-def lagged(live: Kernel, model: "Volatility") -> Kernel:
-    return with_lag(live, model.lag, _look_back, fixed_lag.ring(model.particles, model.lag), before=_watch)
-
-
-@inline_kernel
-def _watch(work: Record) -> None:
-    fixed_lag.watch(work.cloud)
-
-
-@kernel
-def _look_back(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> None:
-    if state.feed.running:
-        values = state.lag.values[fixed_lag.follow(state.lag, work.cloud)]
-        for i in range(len(values)):
-            values[i] = exp32(HALF * state.h[i])
-        out.delayed_volatility, out.delayed_volatility_sd = fixed_lag.oldest(state.lag, work.cloud)
