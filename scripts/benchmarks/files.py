@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from driftline.formats.files.tables import read_rows
+from driftline.formats.files.reader import read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
 from driftline.models import create_model

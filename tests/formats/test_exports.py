@@ -5,7 +5,7 @@ import json
 import pytest
 
 from driftline.cli.reading import InputFile
-from driftline.formats.files.tables import read_rows
+from driftline.formats.files.reader import read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
 from driftline.models import create_model

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from driftline import InputError
 from driftline.formats.files import spool
-from driftline.formats.files.tables import read_rows
+from driftline.formats.files.reader import read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
 from driftline.models import create_model

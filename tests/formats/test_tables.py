@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from driftline import InputError
-from driftline.formats.files.tables import read_rows
+from driftline.formats.files.reader import read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields, Problem
 from driftline.models import create_model

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from driftline.declare.stepping import NO_TIME
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.models.general.level import Level
 from driftline.plotting.buckets import Buckets
 from driftline.plotting.figure import draw, render
@@ -19,7 +19,7 @@ def made(model, times, values, sd=1.0):
     """A batch without a kernel: every input and output is `values`, and every deviation `sd`."""
     count = len(times)
     outputs = [np.broadcast_to(sd if n.endswith("_sd") else values, count) for n in model.output_columns]
-    estimates = Estimates(model, ["a"] * count, times, np.arange(count), np.column_stack(outputs))
+    estimates = EstimateBatch(model, ["a"] * count, times, np.arange(count), np.column_stack(outputs))
     return estimates, np.column_stack([values for _ in model.input_columns])
 
 

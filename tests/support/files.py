@@ -1,6 +1,6 @@
 """Reading a file as the commands do, without running a model."""
 
-from driftline.formats.files.tables import as_records, read_rows
+from driftline.formats.files.reader import as_records, read_rows
 from driftline.formats.files.text import TextSource
 from driftline.formats.records import Fields
 from driftline.formats.times import format_time

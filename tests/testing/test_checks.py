@@ -12,7 +12,7 @@ from driftline import ConfigError
 from driftline.cli import test as command
 from driftline.declare import OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, kernel, setting
 from driftline.declare.model import with_sd
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.testing import CHECKS, check_model
 from support.commands import driftline
 
@@ -158,7 +158,7 @@ def test_a_wrong_declaration_fails(members, message):
 
 def test_nan_published_for_an_extreme_reading_fails(monkeypatch):
     monkeypatch.setattr(
-        Estimates, "published_columns", lambda e: [e.keys, e.steps.tolist(), *e.values.T.tolist()]
+        EstimateBatch, "published_columns", lambda e: [e.keys, e.steps.tolist(), *e.values.T.tolist()]
     )
     with pytest.raises(AssertionError, match=r"'loglik': nan.* is not valid JSON"):
         check_model(Hidden(), "extreme_readings")

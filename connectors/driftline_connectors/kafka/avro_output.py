@@ -8,7 +8,7 @@ import msgspec
 
 from driftline.formats.wire.schemas import alert_fields, estimate_fields
 from driftline.runtime.config.plan import Plan
-from driftline.runtime.processing.outputs import Messages, Outputs
+from driftline.runtime.processing.outputs import Messages, TaskOutput
 from driftline_connectors.kafka.registry import Registry
 
 TYPES = {"null": "null", "string": "string", "integer": "long", "number": "double"}
@@ -36,7 +36,7 @@ class AvroWriter:
             frame = b"\0" + registry.register(f"{topic}-value", schema).to_bytes(4)
             self._formats.append((frame, fastavro.parse_schema(schema)))
 
-    def rewrite(self, outputs: Outputs) -> None:
+    def rewrite(self, outputs: TaskOutput) -> None:
         """Turn a task's msgpack into Avro."""
         outputs.estimates, outputs.alerts = (
             Messages(messages.keys, [_framed(packed, *form) for packed in messages.values])

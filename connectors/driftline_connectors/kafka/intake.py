@@ -4,7 +4,7 @@ from typing import Any
 
 from driftline.formats.records import Records
 from driftline.runtime.config.plan import Plan
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 
 BATCH_STATE_BYTES = 2**27  # bounds a batch's kernel time, and the snapshots that it can force
@@ -35,7 +35,7 @@ class Intake:
 
             self._avro = AvroReader(plan, task.journal)
 
-    def process(self, fetched: list[Any]) -> tuple[Outputs, Any]:
+    def process(self, fetched: list[Any]) -> tuple[TaskOutput, Any]:
         """Outputs, and the last record that they cover. Fetch more only when none are `waiting`."""
         if fetched:
             records = as_records(fetched)

@@ -11,7 +11,7 @@ from aiokafka import TopicPartition
 from driftline.errors import StateError
 from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Host, way_out
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 from driftline_connectors.kafka.clients import (
     REQUEST_SECONDS,
@@ -63,7 +63,7 @@ class Owner:
         split_keys: SplitKeys,
     ) -> None:
         self._split_keys = split_keys
-        self._rewrite: Callable[[Outputs], None] | None = None
+        self._rewrite: Callable[[TaskOutput], None] | None = None
         self._plan, self._host, self._topics, self._group_offset = plan, host, topics, committed
         self._source = TopicPartition(topics.input, partition)
         self._end_seen: tuple[int, float] | None = None
@@ -202,7 +202,9 @@ class Owner:
         self._ticked_at, self._end_seen = self._end_seen[1], None
         return self._ticked_at
 
-    async def _commit(self, task: Task, committer: Committer, outputs: list[Outputs], flush: int = 0) -> None:
+    async def _commit(
+        self, task: Task, committer: Committer, outputs: list[TaskOutput], flush: int = 0
+    ) -> None:
         """Steps 2 to 4 of `Task`. Metrics and readers hear of the outputs only once they are durable."""
         started, state = time.monotonic(), await asyncio.to_thread(task.journal.changes, flush)
         if self._rewrite:

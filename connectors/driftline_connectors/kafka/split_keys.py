@@ -3,7 +3,7 @@
 import time
 
 from driftline.runtime.connector import Host
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 
 WARN_EVERY_SECONDS = 60
@@ -16,7 +16,7 @@ class SplitKeys:
         self._host, self._quiet_until = host, 0.0
         self.tasks = dict[int, Task]()  # the live ones, by partition
 
-    def check(self, partition: int, outputs: Outputs) -> None:
+    def check(self, partition: int, outputs: TaskOutput) -> None:
         if time.monotonic() < self._quiet_until:
             return
         keys = {key for results in outputs.results for key in results.estimates.keys}

@@ -10,7 +10,7 @@ from aiokafka import TopicPartition, errors
 
 from driftline.errors import ConfigError, DriftlineError
 from driftline.formats.wire.encode import SCHEMA_VERSION
-from driftline.runtime.processing.outputs import DeadLetter, Messages, Outputs
+from driftline.runtime.processing.outputs import DeadLetter, Messages, TaskOutput
 from driftline.runtime.state.journal import Entry
 from driftline_connectors.kafka.clients import REQUEST_SECONDS, TRANSIENT, BatchSender
 from driftline_connectors.kafka.topics import FRAMING_BYTES, Topic, Topics
@@ -33,7 +33,7 @@ class BatchRefusedError(DriftlineError):
 class Committer:
     """Writes a partition's commits, each as one Kafka transaction, in this order:
 
-    1. Estimates, alerts and dead letters.
+    1. EstimateBatch, alerts and dead letters.
     2. Snapshots, and last the checkpoint, to the state topic.
     3. The group's offset.
     4. Once the broker has acknowledged them all, the commit marker that makes them visible.
@@ -47,7 +47,7 @@ class Committer:
         self._topics, self._group, self._partition = topics, group, partition
         self.records_sent = 0
 
-    async def commit(self, outputs: list[Outputs], state: list[Entry], next_offset: int) -> None:
+    async def commit(self, outputs: list[TaskOutput], state: list[Entry], next_offset: int) -> None:
         """On any error the outcome is unknown: drop the producer, and restore from Kafka."""
         topics = self._topics
         senders = {
@@ -71,7 +71,11 @@ class Committer:
         )
 
     async def _transact(
-        self, senders: dict[Topic, BatchSender], outputs: list[Outputs], state: list[Entry], next_offset: int
+        self,
+        senders: dict[Topic, BatchSender],
+        outputs: list[TaskOutput],
+        state: list[Entry],
+        next_offset: int,
     ) -> None:
         topics, producer, now = self._topics, self._producer, int(time.time() * 1000)
 

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from driftline.formats.files.tables import Row
+from driftline.formats.files.reader import Row
 
 
 @dataclass

@@ -9,13 +9,13 @@ from driftline.formats.files.read_ahead import BATCH_SIZE
 from driftline.formats.records import Records
 from driftline.formats.wire.decode import parse_value
 from driftline.runtime.inbox import Post, Refusals
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 
 
-def process_post(task: Task, post: Post, limit: int) -> tuple[Outputs, Refusals]:
+def process_post(task: Task, post: Post, limit: int) -> tuple[TaskOutput, Refusals]:
     if not post.messages:
-        return Outputs(), []
+        return TaskOutput(), []
     # Messages stay whole. They are parsed here because posts differ in their wire format.
     values: list[Any] = [parse_value(message, post.wire, limit) for message in post.messages]
     keys = [post.key or (each.get("key") if isinstance(each, dict) else None) for each in values]

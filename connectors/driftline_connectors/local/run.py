@@ -16,12 +16,12 @@ from pathlib import Path
 
 from driftline.errors import InputError, StateError
 from driftline.formats.files.read_ahead import ReadAhead
-from driftline.formats.files.tables import Row, as_records, read_rows
+from driftline.formats.files.reader import Row, as_records, read_rows
 from driftline.formats.files.text import STANDARD_INPUT, TextSource
 from driftline.runtime.config.plan import Plan
 from driftline.runtime.connector import Host
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 from driftline_connectors.local.files import POSTS, located, output_files
 from driftline_connectors.local.position import Position
@@ -43,7 +43,7 @@ class Run:
         self._source = POSTS if self._posted else located(plan, plan.config.input)
         self._rereadable = self._source not in (STANDARD_INPUT, POSTS) and not Path(self._source).is_fifo()
         self._position = Position()
-        self._pending: list[Outputs] = []
+        self._pending: list[TaskOutput] = []
         self._committed_at, self._ticked_at = time.monotonic(), 0.0
 
     def run(self, started: float) -> None:

@@ -40,7 +40,7 @@ def filter_file(
     from driftline.cli.output import check_targets, recording_for, save_picture, table_writer
     from driftline.cli.reports import Summary
     from driftline.formats.files.read_ahead import ReadAhead
-    from driftline.formats.files.tables import as_records, read_rows
+    from driftline.formats.files.reader import as_records, read_rows
     from driftline.formats.wire.decode import check_input_names
     from driftline.formats.writers.messages import alert_layout, estimate_layout
     from driftline.runtime.alerts.alerter import resolve_rules

@@ -101,7 +101,7 @@ def produce(
       driftline produce prices stocks.csv --wide price
     """
     from driftline.formats.files.read_ahead import ReadAhead
-    from driftline.formats.files.tables import read_rows
+    from driftline.formats.files.reader import read_rows
     from driftline.formats.files.text import TextSource
     from driftline.formats.records import Problem
     from driftline.formats.wire.encode import encode_row

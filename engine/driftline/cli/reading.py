@@ -17,7 +17,7 @@ from driftline.cli.options import typed_pairs
 from driftline.cli.terminal import one_bar, printable
 from driftline.declare import Model
 from driftline.errors import InputError
-from driftline.formats.files.tables import as_records, read_rows, stated_parameters
+from driftline.formats.files.reader import as_records, read_rows, stated_parameters
 from driftline.formats.files.text import STANDARD_INPUT, TextSource
 from driftline.formats.records import Fields, Observations, Problem
 from driftline.formats.wire.decode import Decoder, check_input_names

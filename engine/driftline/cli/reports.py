@@ -18,7 +18,7 @@ from driftline.declare.stepping import NO_TIME
 from driftline.offline.diagnostics import COVERAGES, TESTS
 from driftline.offline.fitting.result import Fit
 from driftline.offline.smooth import Smoothed
-from driftline.runtime.processing.pipeline import Results
+from driftline.runtime.processing.pipeline import BatchResult
 from driftline.settings import microseconds
 
 SHOWN_KEYS = 20
@@ -43,7 +43,7 @@ class Summary:
         self._latest: dict[str, dict[str, Any]] = {}
         self._alerts = deque[dict[str, Any]](maxlen=SHOWN_ALERTS)
 
-    def add(self, results: Results) -> None:
+    def add(self, results: BatchResult) -> None:
         estimates, loglik = results.estimates, results.estimates.values[:, 0]
         self.observations += len(estimates)
         self._keys += int(np.count_nonzero(estimates.steps == 0))

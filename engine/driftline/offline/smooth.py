@@ -8,7 +8,7 @@ from driftline.declare import Model
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.errors import ConfigError
 from driftline.formats.records import Problem
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.models import model_class, model_names
 from driftline.numerics.jit import Array
 from driftline.offline.series import Progress, Reject, Series
@@ -24,11 +24,11 @@ class Smoothed:
     columns: dict[str, Array]  # NaN is unknown
     learned: dict[str, float]  # the parameters that were used, if the model learns; also in `columns`
 
-    def estimates(self, steps: Array) -> Estimates:
+    def estimates(self, steps: Array) -> EstimateBatch:
         """Of the observations at these positions in the series."""
         keys, times = [self.series.key] * len(steps), self.series.times[steps]
         values = np.array([column[steps] for column in self.columns.values()]).T
-        return Estimates(self.model, keys, times, steps, values, tuple(self.columns))
+        return EstimateBatch(self.model, keys, times, steps, values, tuple(self.columns))
 
 
 def check_smoothable(model: Model) -> None:

@@ -12,7 +12,7 @@ from driftline.declare.chart import describe_chart
 from driftline.declare.stepping import NO_TIME
 from driftline.errors import ConfigError
 from driftline.formats.times import parse_time
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.numerics.jit import Array
 from driftline.plotting.track import Episodes, Track
 from driftline.runtime.alerts.alerter import Alert
@@ -57,7 +57,7 @@ class Recording:
         self.tracks: dict[str, Track] = {}
         self.key_count, self.first_keys = 0, list[str]()
 
-    def add(self, estimates: Estimates, readings: Array, alerts: Sequence[Alert] = ()) -> None:
+    def add(self, estimates: EstimateBatch, readings: Array, alerts: Sequence[Alert] = ()) -> None:
         """The next batch of a run, filtered or smoothed. `readings` is (n, inputs)."""
         keys = np.array(estimates.keys, object)
         new = keys[estimates.steps == 0].tolist()
@@ -74,7 +74,7 @@ class Recording:
         followed = {key: self.tracks[key] for key in self.wanted or self.first_keys if key in self.tracks}
         return {key: track for key, track in followed.items() if len(track.buckets.rows)}
 
-    def _add_rows(self, key: str, rows: Array, estimates: Estimates, readings: Array) -> None:
+    def _add_rows(self, key: str, rows: Array, estimates: EstimateBatch, readings: Array) -> None:
         names = estimates.names[2:]
         if key not in self.tracks:
             timed = bool(estimates.times[rows[0]] != NO_TIME)

@@ -14,7 +14,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 from driftline.errors import StateError
 from driftline.runtime.config.plan import Plan
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.task import Task
 from driftline.settings import Settings
 
@@ -33,7 +33,7 @@ class Host(Protocol):
     def opened(self, partition: int, task: Task, seconds: float) -> None:
         """A partition's state has been restored, and it is live."""
 
-    def committed(self, outputs: list[Outputs], state_bytes: int, seconds: float) -> None:
+    def committed(self, outputs: list[TaskOutput], state_bytes: int, seconds: float) -> None:
         """These outputs are now durable."""
 
     def interrupted(self, partition: int, why: str) -> None:

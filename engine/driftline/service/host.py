@@ -12,8 +12,8 @@ from driftline.formats.records import REASONS
 from driftline.runtime.alerts.alerter import SILENT
 from driftline.runtime.config.plan import Plan
 from driftline.runtime.inbox import Inbox
-from driftline.runtime.processing.outputs import Outputs
-from driftline.runtime.processing.pipeline import Results
+from driftline.runtime.processing.outputs import TaskOutput
+from driftline.runtime.processing.pipeline import BatchResult
 from driftline.runtime.processing.task import Task
 from driftline.runtime.state.table import StateTable
 from driftline.service.metrics import Metrics, surprises
@@ -88,7 +88,7 @@ class PipelineHost:
             with contextlib.suppress(KeyError):
                 self._metrics.lag.remove(self.name, str(partition))
 
-    def committed(self, outputs: list[Outputs], state_bytes: int, seconds: float) -> None:
+    def committed(self, outputs: list[TaskOutput], state_bytes: int, seconds: float) -> None:
         metrics, name = self._metrics, self.name
         metrics.commits.labels(name).observe(seconds)
         metrics.state_written.labels(name).inc(state_bytes)
@@ -114,7 +114,7 @@ class PipelineHost:
                 metrics.rejected.labels(name, reason).inc(count)
                 self._warn(reason, "records rejected; the dead letters say why", reason=reason, records=count)
 
-    def _note_health(self, results: Results) -> None:
+    def _note_health(self, results: BatchResult) -> None:
         metrics, model = self._metrics, results.estimates.model
         metrics.resets.labels(self.name).inc(results.resets)
         metrics.repeats.labels(self.name).inc(results.repeats)

@@ -6,8 +6,8 @@ from collections import deque
 from collections.abc import Container
 from typing import Any
 
-from driftline.formats.wire.encode import Estimates
-from driftline.runtime.processing.pipeline import Results
+from driftline.formats.wire.encode import EstimateBatch
+from driftline.runtime.processing.pipeline import BatchResult
 
 MOST_KEYS = 16
 MOST_POINTS = 300
@@ -41,7 +41,7 @@ class RecentEstimates:
         with self._lock:
             self._histories = {key: history for key, history in self._histories.items() if key not in keys}
 
-    def extend(self, results: Results) -> None:
+    def extend(self, results: BatchResult) -> None:
         with self._lock:
             oldest = time.monotonic() - EXPIRY_SECONDS
             self._histories = {
@@ -55,9 +55,9 @@ class RecentEstimates:
                     self._histories[key][1].extend(_points(results, key, positions[-MOST_POINTS:]))
 
 
-def _points(results: Results, key: str, at: list[int]) -> list[Point]:
+def _points(results: BatchResult, key: str, at: list[int]) -> list[Point]:
     batch, model = results.estimates, results.estimates.model
-    estimates = Estimates(model, [key] * len(at), batch.times[at], batch.steps[at], batch.values[at])
+    estimates = EstimateBatch(model, [key] * len(at), batch.times[at], batch.steps[at], batch.values[at])
     labels = {each.name for each in model.inputs() if each.is_label}  # only their hashes are at hand
     readings = (zip(model.input_columns, row, strict=True) for row in results.readings[at].tolist())
     return [

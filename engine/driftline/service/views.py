@@ -7,7 +7,7 @@ import numpy as np
 
 from driftline.declare.stepping import NO_TIME
 from driftline.formats.times import format_time
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.numerics.jit import Array
 from driftline.runtime.alerts.alerter import SILENT
 from driftline.runtime.processing.pipeline import Pipeline
@@ -25,7 +25,7 @@ def current_estimate(pipeline: Pipeline, row: int) -> dict[str, Any] | None:
     if not table.has_estimate([row])[0]:
         return None
     last = table.latest[[row]]
-    return Estimates(
+    return EstimateBatch(
         pipeline.model, [table.keys[row]], last["time"], last["steps"] - 1, last["values"]
     ).rows()[0]
 

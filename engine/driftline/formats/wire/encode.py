@@ -28,7 +28,7 @@ ENCODERS: dict[WireFormat, Callable[[Any], bytes]] = {
 
 
 @dataclass
-class Estimates:
+class EstimateBatch:
     """A batch of estimates in columns: one row per accepted observation, in the order they came."""
 
     model: Model

@@ -13,7 +13,7 @@ from pydantic import model_validator
 
 from driftline.declare import Model, Rule
 from driftline.errors import ConfigError
-from driftline.formats.files.tables import stated_parameters
+from driftline.formats.files.reader import stated_parameters
 from driftline.formats.files.text import encoding_of
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, InputFormat
 from driftline.formats.wire.decode import check_input_names

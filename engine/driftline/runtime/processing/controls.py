@@ -35,7 +35,7 @@ def checked_control(pipeline: Pipeline, key: str, message: dict[str, Any], key_f
     return control
 
 
-def obey(pipeline: Pipeline, row: int, control: Control) -> list[Alert]:
+def apply_command(pipeline: Pipeline, row: int, control: Control) -> list[Alert]:
     """Apply a command to the key in `row`. Returns a `cleared` for each episode that a reset closes."""
     table, alerts = pipeline.table, []
     if control.params is not None:

@@ -8,7 +8,7 @@ from driftline.formats.records import Problem, Records, WireFormat
 from driftline.formats.wire.decode import Problems
 from driftline.formats.wire.encode import ENCODERS, encode_message
 from driftline.runtime.alerts.alerter import Alert
-from driftline.runtime.processing.pipeline import Results
+from driftline.runtime.processing.pipeline import BatchResult
 
 
 @dataclass
@@ -41,14 +41,14 @@ class DeadLetter(NamedTuple):
 
 
 @dataclass
-class Outputs:
+class TaskOutput:
     """Connectors publish `estimates`, `alerts` and `dead_letters`. The rest is for metrics."""
 
     records: int = 0
     timestamps: Sequence[int] = ()
     kernel_seconds: float = 0.0
     expired: int = 0
-    results: list[Results] = field(default_factory=list)
+    results: list[BatchResult] = field(default_factory=list)
     alert_maps: list[Alert] = field(default_factory=list)
     dead_letters: list[DeadLetter] = field(default_factory=list)
     estimates: Messages = field(default_factory=lambda: Messages([], []))

@@ -15,7 +15,7 @@ from driftline.errors import ConfigError
 from driftline.formats.records import Observations, Problem
 from driftline.formats.times import format_time
 from driftline.formats.wire.decode import Problems
-from driftline.formats.wire.encode import Estimates
+from driftline.formats.wire.encode import EstimateBatch
 from driftline.numerics.jit import Array
 from driftline.runtime.alerts.alerter import Alert, Alerter
 from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
@@ -26,10 +26,10 @@ KeyParameters = Mapping[str, Mapping[str, Any]]  # from a parameter file: what e
 
 
 @dataclass
-class Results:
+class BatchResult:
     """What the pipeline made of one batch of observations."""
 
-    estimates: Estimates
+    estimates: EstimateBatch
     alerts: list[Alert]
     problems: Problems
     resets: int  # keys that started again
@@ -70,7 +70,9 @@ class Pipeline:
         none = np.zeros(0, np.int64)
         self.advance(Observations([], none, np.zeros((0, len(self.model.input_columns))), none))
 
-    def advance(self, observations: Observations, muted: bool = False, rows: Array | None = None) -> Results:
+    def advance(
+        self, observations: Observations, muted: bool = False, rows: Array | None = None
+    ) -> BatchResult:
         """A `muted` replay raises no alerts. `rows` saves looking up the keys, if the caller has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
         outputs, reports, unusual = self._stepper.run(
@@ -83,10 +85,10 @@ class Pipeline:
         if problems:
             observations = observations.take(kept)
             rows, outputs, reports = rows[kept], outputs[kept], reports[kept]
-        estimates = Estimates(self.model, observations.keys, observations.times, reports["step"], outputs)
+        estimates = EstimateBatch(self.model, observations.keys, observations.times, reports["step"], outputs)
         resets = int(np.count_nonzero(reports["status"] != OK)) if unusual else 0
         repeats = int(np.count_nonzero(reports["repeated"])) if unusual else 0
-        return Results(
+        return BatchResult(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )
 

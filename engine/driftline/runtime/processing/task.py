@@ -16,8 +16,8 @@ from driftline.numerics.fingerprint import digest
 from driftline.numerics.jit import Array
 from driftline.runtime.config.plan import Plan
 from driftline.runtime.processing import reorder
-from driftline.runtime.processing.controls import checked_control, obey
-from driftline.runtime.processing.outputs import Outputs
+from driftline.runtime.processing.controls import apply_command, checked_control
+from driftline.runtime.processing.outputs import TaskOutput
 from driftline.runtime.processing.pipeline import Pipeline
 from driftline.runtime.processing.timers import Timers
 from driftline.runtime.state.journal import Journal
@@ -69,14 +69,14 @@ class Task:
         self.journal = Journal(self.pipeline, backlog, settings)
         self.gate = Gate()
 
-    def process(self, arrived: Records, most: int = sys.maxsize) -> Outputs:
-        """Stops once there are `most` observations; `Outputs.records` says how many records it used.
+    def process(self, arrived: Records, most: int = sys.maxsize) -> TaskOutput:
+        """Stops once there are `most` observations; `TaskOutput.records` says how many records it used.
 
         A record is never split between commits, so one offset for each key says what a replay must skip.
         """
         self.gate.close()
         records, used = self._unpacker.unpack(arrived, most)
-        outputs = Outputs(used, arrived.timestamps[:used])
+        outputs = TaskOutput(used, arrived.timestamps[:used])
         observations, problems = self._decoder.decode(records)
         outputs.reject(records, problems)
         controls, start = observations.controls, 0
@@ -117,9 +117,9 @@ class Task:
     def watches_the_clock(self) -> bool:
         return bool(self._config.silent_after or self._config.expire_after or self._table.held)
 
-    def tick(self, horizon: float) -> Outputs:
+    def tick(self, horizon: float) -> TaskOutput:
         """Act on the clock. Every record that had arrived by `horizon` must have been processed."""
-        outputs, held, was_open = Outputs(), self._table.held, self.gate.close()
+        outputs, held, was_open = TaskOutput(), self._table.held, self.gate.close()
         if held:
             idle = self._timers.idle(horizon, self._config.reorder_window)
             self._release([row for row in idle.tolist() if row in held], outputs)
@@ -132,13 +132,13 @@ class Task:
             self.gate.open()  # nothing changed, so no commit will follow
         return self._encode(outputs)
 
-    def end_of_input(self) -> Outputs:
+    def end_of_input(self) -> TaskOutput:
         self.gate.close()
-        outputs = Outputs()
+        outputs = TaskOutput()
         self._release(list(self._table.held), outputs)
         return self._encode(outputs)
 
-    def _encode(self, outputs: Outputs) -> Outputs:
+    def _encode(self, outputs: TaskOutput) -> TaskOutput:
         """A replay raises no alerts, so each key that has one is saved in the same commit."""
         rows = self._table.rows
         self.journal.backlog.save_next_commit(
@@ -146,7 +146,7 @@ class Task:
         )
         return outputs.encoded(self._wire_out) if self._wire_out else outputs
 
-    def _admit(self, records: Records, observations: Observations, outputs: Outputs) -> None:
+    def _admit(self, records: Records, observations: Observations, outputs: TaskOutput) -> None:
         observations = self._refuse_future(records, observations, outputs)
         if len(self._table) + len(observations) > self._max_keys:
             observations = self._refuse_extra_keys(records, observations, outputs)
@@ -156,7 +156,9 @@ class Task:
             outputs.alert_maps += self._timers.clear_silent(rows, time.time())
             self._absorb(records, observations, rows, outputs)
 
-    def _refuse_future(self, records: Records, observations: Observations, outputs: Outputs) -> Observations:
+    def _refuse_future(
+        self, records: Records, observations: Observations, outputs: TaskOutput
+    ) -> Observations:
         """A time far in the future would make all of its key's later readings late."""
         ahead = observations.times > time.time() * 1e6 + microseconds(self._config.max_future)
         if not ahead.any():
@@ -171,7 +173,7 @@ class Task:
         return observations.take(~ahead)
 
     def _refuse_extra_keys(
-        self, records: Records, observations: Observations, outputs: Outputs
+        self, records: Records, observations: Observations, outputs: TaskOutput
     ) -> Observations:
         new = [key for key in dict.fromkeys(observations.keys) if key not in self._table.rows]
         if not (extra := set(new[max(self._max_keys - len(self._table), 0) :])):
@@ -190,7 +192,7 @@ class Task:
         self.journal.backlog.save_next_commit([row])
 
     def _absorb(
-        self, records: Records, observations: Observations, rows: Array, outputs: Outputs | None
+        self, records: Records, observations: Observations, rows: Array, outputs: TaskOutput | None
     ) -> None:
         marks = self._table.marks
         np.maximum.at(marks["offset"], rows, _offsets(records, observations))
@@ -201,13 +203,17 @@ class Task:
         elif released := reorder.hold(self._table, self._window, records, observations, rows):
             self._advance(*reorder.as_batch(self._table, released), outputs)
 
-    def _release(self, rows: list[int], outputs: Outputs) -> None:
+    def _release(self, rows: list[int], outputs: TaskOutput) -> None:
         if released := reorder.release(self._table, rows):
             self._advance(*reorder.as_batch(self._table, released), outputs)
             self.journal.backlog.save_next_commit(rows)
 
     def _advance(
-        self, records: Records, observations: Observations, outputs: Outputs | None, rows: Array | None = None
+        self,
+        records: Records,
+        observations: Observations,
+        outputs: TaskOutput | None,
+        rows: Array | None = None,
     ) -> None:
         started = time.perf_counter()
         results = self.pipeline.advance(observations, muted=outputs is None, rows=rows)
@@ -222,7 +228,7 @@ class Task:
             outputs.reject(records, results.problems)
 
     def _apply_command(
-        self, key: str, message: dict[str, object], offset: int, outputs: Outputs, position: int
+        self, key: str, message: dict[str, object], offset: int, outputs: TaskOutput, position: int
     ) -> Problems:
         try:
             control = checked_control(self.pipeline, key, message, self._key_field)
@@ -232,7 +238,7 @@ class Task:
             return {position: self._too_many_keys()}
         row = int(self._table.rows_for([key])[0])
         self._release([row], outputs)
-        outputs.alert_maps += obey(self.pipeline, row, control)
+        outputs.alert_maps += apply_command(self.pipeline, row, control)
         self._table.marks["seen_at"][row] = self._table.marks["seen_at"][row] or time.time()
         self._exclude_from_replay(row, offset)
         return {}
