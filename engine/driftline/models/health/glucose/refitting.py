@@ -97,7 +97,8 @@ def _publish(c: Record, state: Record, work: Record, out: Record) -> None:
     spread = max(state.leverage[2] - total * centre**2, 0.0) + LEAST_SPREAD
     doubt = 1 / total + (feed.sensor_age(state.feed) - centre) ** 2 / spread
     # Their noise is fitted to the same n fingersticks, so the line's error is Student's t with n − 2 dof.
-    doubt *= state.sticks / max(state.sticks - 4, 1)
+    # Its variance is infinite below n = 5, so fewer than six count as six.
+    doubt *= 1 + 4 / max(state.sticks - 4, 2)
     paths, weights = mixture_kalman.leaves(work.tree)
     regimes.publish(c, paths, weights, work.system, doubt, out)
 
