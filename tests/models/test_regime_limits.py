@@ -6,7 +6,7 @@ import pytest
 from driftline import Filter
 from driftline.models import create_model, model_class
 from driftline.runtime.processing.pipeline import Pipeline
-from support.examples import outputs_of, times_for
+from support.examples import outputs_of, simulated_table
 
 
 @pytest.fixture
@@ -70,7 +70,7 @@ def test_business_cycle_restarts_after_so_many_outliers(restarts):
 @pytest.mark.parametrize("name", ["switching", "hidden_markov", "business_cycle", "nelson_siegel"])
 def test_a_very_long_gap_is_a_restart(restarts, name):
     model, table = example(name, step="1d")
-    table["time"] = times_for(model, 200)
+    table["time"] = simulated_table(model, 1, 200)["time"]
     before = restarts(model, table)
     table["time"][-1] += np.timedelta64(2000, "D")
     assert restarts(model, table) == before + 1

@@ -220,3 +220,16 @@ def test_parameters_that_the_model_lacks_are_null():
 def test_settings_that_do_not_go_together_are_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
         create_model(NAME, settings)
+
+
+def test_a_fixed_lag_is_nearer_the_truth_and_changes_no_live_estimate():
+    simulation = create_model(NAME, TRUTH).simulate(3000, np.random.default_rng(0))
+    settings = TRUTH | {"learning": "none", "particles": 512}
+    lagged, live = (Filter(NAME, **settings, lag=lag).run(simulation.readings) for lag in (5, 0))
+    np.testing.assert_allclose(lagged["volatility"][:20], live["volatility"][:20], rtol=1e-4)
+    truth = simulation.truth["volatility"][:-5]
+    errors = [
+        np.mean(np.log(each / truth) ** 2)
+        for each in (lagged["delayed_volatility"][5:], live["volatility"][:-5])
+    ]
+    assert errors[0] < 0.9 * errors[1]

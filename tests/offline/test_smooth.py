@@ -13,7 +13,7 @@ from driftline.declare.smoothing import Learned, Smoother
 from driftline.models import create_model
 from driftline.models.custom.linear import TREND, TWO_SENSORS
 from driftline.offline import traces
-from driftline.offline.smooth import _final
+from driftline.offline.smooth import _final, at_final
 from support.examples import EXAMPLES, outputs_of, rows_of, simulated_table
 
 KNOWN = {"obs_var": 4.0, "level_var": 0.25}
@@ -349,4 +349,4 @@ def test_every_model_that_learns_has_a_smoother_at_its_final_parameters(label):
     live = Filter(model).run(simulated_table(model, 1, 200))
     final = {name: _final(model, name, outputs_of(live)) for name in plan.parameters}
     assert final == pytest.approx({name: live[name][-1] for name in final}, rel=0.05)
-    assert isinstance(model.for_key(final | dict(plan.fixed)).smoother(), Smoother)
+    assert isinstance(at_final(model, plan, final).smoother(), Smoother)

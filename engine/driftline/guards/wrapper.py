@@ -33,7 +33,11 @@ def guarded_kernel(model: Model) -> Kernel:
     own = {
         name for kind in type(model).__mro__ if kind is not Model for name in inspect.get_annotations(kind)
     }
-    given = {name: float(getattr(model, name) or math.inf) for name in LIMITS}
+    # Another package's model may have a setting of its own by such a name, of any type.
+    given = {
+        name: float(x) if isinstance(x := getattr(model, name), int | float) and x else math.inf
+        for name in LIMITS
+    }
     constants = {name: given[name] if name in own else math.inf for name in LIMITS} | {**inner.constants}
     outer = {name: math.inf if name in own else given[name] for name in LIMITS}
     if not (ours := [name for name in LIMITS if outer[name] < math.inf]):

@@ -55,9 +55,7 @@ def smooth_series(
             for position in accepted.index.tolist():
                 reject(position, Problem("bad_value", why))
             return None
-        given = {name: getattr(model, name) for name in model.model_fields_set}
-        chosen = {smoother.table: getattr(model, smoother.table) | learned} if smoother.table else learned
-        model = type(model).parse(given | dict(smoother.fixed) | chosen, model.name)
+        model = at_final(model, smoother, learned)
         smoother = model.smoother()
     assert isinstance(smoother, Smoother)
     if not len(accepted):
@@ -75,6 +73,13 @@ def smooth_series(
     columns = dict(zip(smoother.columns, values, strict=True))
     columns |= {name: np.full(len(accepted), x) for name, x in learned.items()}
     return Smoothed(model, accepted, columns, learned)
+
+
+def at_final(model: Model, plan: Learned, learned: dict[str, float]) -> Model:
+    """The model with these parameters, and its learning off."""
+    given = {name: getattr(model, name) for name in model.model_fields_set}
+    chosen = {plan.table: getattr(model, plan.table) | learned} if plan.table else learned
+    return model.parse(given | dict(plan.fixed) | chosen, model.name)
 
 
 def _final(model: Model, name: str, outputs: Array) -> float:
