@@ -22,6 +22,8 @@ def model_costs(quick: bool) -> Figures:
             f"{name}_observations_per_second",
             steps / best_seconds(3, functools.partial(_run, model, readings))[0],
         )
-        one_key = Filter(model)
-        one_key.run({column: values[:10] for column, values in readings.items()})
-        yield f"{name}_snapshot_bytes_per_key", len(one_key.snapshot())
+        live, sizes = Filter(model), []
+        for key in "ab":  # the first also carries the description of the state
+            live.run({column: values[:10] for column, values in readings.items()} | {"key": [key] * 10})
+            sizes.append(len(live.snapshot()))
+        yield f"{name}_snapshot_bytes_per_key", sizes[1] - sizes[0]

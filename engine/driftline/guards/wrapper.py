@@ -30,9 +30,7 @@ def guarded_kernel(model: Model) -> Kernel:
     To the model's own step, a limit that it did not declare is infinite.
     """
     inner = model.kernel()
-    own = {
-        name for kind in type(model).__mro__ if kind is not Model for name in inspect.get_annotations(kind)
-    }
+    own = _declared(type(model))
     # Another package's model may have a setting of its own by such a name, of any type.
     given = {
         name: float(x) if isinstance(x := getattr(model, name), int | float) and x else math.inf
@@ -62,6 +60,11 @@ def guarded_kernel(model: Model) -> Kernel:
         "guard_reading": record_of(model.inputs()),
     }
     return Kernel(_around(inner.step), constants, state, {**inner.work, **work})
+
+
+@functools.cache
+def _declared(model: type) -> set[str]:
+    return {name for kind in model.__mro__ if kind is not Model for name in inspect.get_annotations(kind)}
 
 
 @functools.cache

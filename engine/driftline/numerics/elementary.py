@@ -94,14 +94,16 @@ def max32(values: Array) -> Float:
     return i32(_flip_if_negative(best)).view(np.float32)
 
 
-@kernel
-def max64(values: Array) -> float:
-    """`max32` for float64."""
-    best = np.int64(-(2**63))
-    for i in range(len(values)):
-        bits = np.float64(values[i]).view(np.int64)
-        best = max(best, bits ^ ((bits >> 63) & (2**63 - 1)))
-    return float(np.int64(best ^ ((best >> 63) & (2**63 - 1))).view(np.float64))
+@inline_kernel
+def ordered_bits(x: float) -> int:
+    """An integer that sorts as the float64 does, for a maximum that vectorises as `max32` does."""
+    bits = np.float64(x).view(np.int64)
+    return int(bits ^ ((bits >> 63) & (2**63 - 1)))
+
+
+@inline_kernel
+def from_ordered_bits(bits: int) -> float:
+    return float(np.int64(bits ^ ((bits >> 63) & (2**63 - 1))).view(np.float64))
 
 
 @kernel

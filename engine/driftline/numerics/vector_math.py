@@ -12,11 +12,10 @@ from numpy import float64 as f64
 from numpy import int64 as i64
 
 from driftline.numerics.distributions import LOG_2PI
-from driftline.numerics.elementary import clamp
 from driftline.numerics.jit import inline_kernel
 
-LN2_HIGH, LN2_LOW = 0.693147180369123816490, 1.90821492927058770002e-10  # k·LN2_HIGH is exact
-ROUNDER = 1.5 * 2**52
+LN2 = math.log(2)
+ROUNDER = 1.5 * 2**52 + 1023  # adding it leaves k, with an exponent's bias, in the lowest bits
 SQRT_HALF_BITS = int(f64(math.sqrt(0.5)).view(np.int64))
 COSH_SERIES, SINH_SERIES = (np.array([1 / math.factorial(k) for k in range(top, -1, -2)]) for top in (10, 9))
 ATANH_SERIES = 2 / np.arange(17.0, 0, -2)
@@ -34,16 +33,13 @@ def _horner(coefficients: Any, x: float) -> float:
 
 @inline_kernel
 def exp(x: float) -> float:
-    """As `elementary.exp32`: 2^k·exp(r), with |r| ≤ ln 2 / 2."""
-    inside = clamp(f64(x), -708.0, 709.0)
-    shifted = f64(inside * (1 / math.log(2)) + ROUNDER)
-    k = shifted - ROUNDER
-    r = inside - k * LN2_HIGH - k * LN2_LOW
-    near_one = f64(
-        _horner(COSH_SERIES, r * r) + r * _horner(SINH_SERIES, r * r)
-    )  # two short chains, side by side
-    result = i64(near_one.view(np.int64) + (shifted.view(np.int64) << 52)).view(np.float64)
-    return float(result if x == inside else 0.0 if x < 0 else x * math.inf)
+    """As `elementary.exp32`: 2^k·exp(r), with |r| ≤ ln 2 / 2. 2^k ends as 0 or infinity."""
+    inside = -709.0 if x < -709.0 else f64(x)  # in this order, NaN passes through
+    inside = 709.7 if inside > 709.7 else inside
+    shifted = f64(inside * (1 / LN2) + ROUNDER)
+    r = inside - (shifted - ROUNDER) * LN2
+    near_one = _horner(COSH_SERIES, r * r) + r * _horner(SINH_SERIES, r * r)  # two short chains, side by side
+    return float(near_one * i64(shifted.view(np.int64) << 52).view(np.float64))
 
 
 @inline_kernel
@@ -53,7 +49,7 @@ def log(x: float) -> float:
     k = (bits - SQRT_HALF_BITS) >> 52
     m = i64(bits - (k << 52)).view(np.float64)
     s = (m - 1) / (m + 1)
-    result = f64(np.int32(k)) * math.log(2) + s * _horner(ATANH_SERIES, s * s)
+    result = f64(np.int32(k)) * LN2 + s * _horner(ATANH_SERIES, s * s)
     return float(result if 0 < x < math.inf else -math.inf if x == 0 else math.nan if x < 0 else f64(x))
 
 

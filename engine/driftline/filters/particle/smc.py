@@ -10,7 +10,14 @@ from typing import Any, Literal
 import numpy as np
 from numpy import float32 as f32
 
-from driftline.numerics.elementary import Float, add_with_max32, exp32_within, max32, max64
+from driftline.numerics.elementary import (
+    Float,
+    add_with_max32,
+    exp32_within,
+    from_ordered_bits,
+    max32,
+    ordered_bits,
+)
 from driftline.numerics.jit import Array, Record, by_type, inline_kernel, kernel, summing_kernel
 from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import fill
@@ -107,10 +114,15 @@ def narrow_scores(work: Record, points: Array) -> float:
 
 @inline_kernel
 def _best_finite(scores: Array, points: Array) -> float:
-    for k in range(len(points)):
-        for i in range(len(scores)):
-            scores[i] = scores[i] if abs(scores[i]) + abs(points[k, i]) < math.inf else -math.inf
-    return max64(scores)
+    """The top score, once those that are not finite, or whose points are not, have been made −inf."""
+    best = ordered_bits(-math.inf)
+    for i in range(len(scores)):
+        size = abs(scores[i])
+        for k in range(len(points)):
+            size += abs(points[k, i])
+        scores[i] = scores[i] if size < math.inf else -math.inf
+        best = max(best, ordered_bits(scores[i]))
+    return from_ordered_bits(best)
 
 
 @kernel

@@ -10,7 +10,6 @@ from driftline.models.custom.nonlinear.native import call
 from driftline.numerics.distributions import LOG_2PI
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import layout_of
-from driftline.numerics.matrices import copy_vector
 
 Context = tuple[Record, Record]
 
@@ -18,7 +17,7 @@ Context = tuple[Record, Record]
 def workspace(readings: int, parameters: int, learned: tuple[int, int] = (1, 1)) -> np.dtype:
     """`elapsed` is the number of steps since the previous reading, or START.
 
-    The functions see `p`. `theta` has each particle's values of the learned ones among them.
+    While learning, the functions see `p`, and `theta` has each particle's values of the learned ones.
     """
     vectors = {"mean": ("f8", (readings,)), "sd": ("f8", (readings,)), "p": ("f8", (parameters,))}
     return layout_of({"elapsed": "i8", **vectors, "theta": ("f4", learned)})
@@ -32,9 +31,8 @@ def use_particle(context: Context, i: int) -> None:
 
 
 @kernel
-def moves_due(c: Record, clock: Record, laws: Record, tick: Tick) -> int:
+def moves_due(clock: Record, laws: Record, tick: Tick) -> int:
     """How often to `move` before this reading; the last move is to step clock.t."""
-    copy_vector(c.p, laws.p)
     laws.elapsed = whole_steps(clock, tick)
     return max(int(laws.elapsed), 1)
 
@@ -47,8 +45,8 @@ def move(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
     """
     c, laws = context
     if laws.elapsed > 0:
-        call(c.transition, x, x, laws.p, t, mean)
-        call(c.transition_sd, x, x, laws.p, t, sd)
+        call(c.transition, x, x, laws.p if c.learning else c.p, t, mean)
+        call(c.transition_sd, x, x, laws.p if c.learning else c.p, t, sd)
     for i in range(len(x)):
         if laws.elapsed == START:
             mean[i], sd[i] = c.initial_mean[i], c.initial_sd[i]
@@ -61,8 +59,8 @@ def move(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
 def observe(x: Array, t: int, context: Context, mean: Array, sd: Array) -> None:
     """The means and deviations (m,) of the readings."""
     c, laws = context
-    call(c.observation, x, x, laws.p, t, mean)
-    call(c.observation_sd, x, x, laws.p, t, sd)
+    call(c.observation, x, x, laws.p if c.learning else c.p, t, mean)
+    call(c.observation_sd, x, x, laws.p if c.learning else c.p, t, sd)
 
 
 @kernel
@@ -70,7 +68,7 @@ def score(x: Array, y: Array, t: int, context: Context) -> float:
     """log g(y | x): the user's own, or normal in the components of y (m,) that are present."""
     c, laws = context
     if c.log_density:
-        call(c.log_density, y, x, laws.p, t, laws.mean)
+        call(c.log_density, y, x, laws.p if c.learning else c.p, t, laws.mean)
         return float(laws.mean[0])
     observe(x, t, context, laws.mean, laws.sd)
     total = 0.0

@@ -40,6 +40,7 @@ def _move(c: Record, state: Record, work: Record, theta: Array, y: Array, tick: 
     points, context, n = state.points, (c, work.laws), state.points.shape[1]
     mean, sd = work.guided.mean, work.guided.sd
     if c.learning:
+        copy_vector(c.p, work.laws.p)
         copy_matrix(theta, work.laws.theta)
     copy_matrix(points, work.before)
     for left in range(max(work.laws.elapsed, 1), 0, -1):
@@ -96,7 +97,7 @@ EQUATIONS = driver.Equations(_particles, _move, _score, _publish)
 
 def model_step(particle_step: driver.Part) -> Callable[..., int]:
     def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-        moves_due(c, state.clock, work.laws, tick)
+        moves_due(state.clock, work.laws, tick)
         since_start = Tick(work.laws.elapsed == START, tick.step, tick.dt, tick.time, tick.stream)
         particle_step(c, state, work, reading.value, since_start, out)
         out.ess = state.cloud.ess

@@ -58,7 +58,6 @@ def _compiled(function: Callable[..., None], *layouts: np.dtype) -> Any:
 def _bound(function: Callable[..., None], kernel: Kernel, *work: str) -> Callable[..., None]:
     constants = record_holding(kernel.constants)
     works = aligned_zeros(1, layout_of({name: kernel.work[name] for name in work}))
-    works["laws"]["p"] = constants["p"]
     return functools.partial(_compiled(function, constants.dtype, works.dtype), constants, works)
 
 

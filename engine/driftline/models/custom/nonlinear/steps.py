@@ -14,7 +14,7 @@ from driftline.numerics.matrices import quadratic_form
 
 @kernel
 def gaussian_step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    moves, context = moves_due(c, state.clock, work.laws, tick), (c, work.laws)
+    moves, context = moves_due(state.clock, work.laws, tick), (c, work.laws)
     mean, cov, line, y, now = state.mean, state.cov, work.reading, reading.value, state.clock.t
     for t in range(now - moves + 1, now + 1):
         nonlinear_kalman.linearise(move, t, context, mean, cov, work.move, c.sigma_points)
@@ -33,7 +33,7 @@ def gaussian_step(c: Record, state: Record, work: Record, reading: Record, tick:
 
 @kernel
 def grid_step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    moves, context = moves_due(c, state.clock, work.laws, tick), (c, work.laws)
+    moves, context = moves_due(state.clock, work.laws, tick), (c, work.laws)
     density, y, now = state.grid, reading.value, state.clock.t
     if work.laws.elapsed == START:
         adaptive_grid.start(density)
