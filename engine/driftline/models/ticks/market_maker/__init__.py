@@ -128,7 +128,9 @@ class MarketMaker(Model):
         volatility = min(math.sqrt(change_variance(np.log(readings["public_value"]))), 0.5)
         rate = max(float(np.mean(np.abs(readings["side"]) > 0)) / 2, 1e-6)
         orders = [Free("uninformed_rate", rate), Free("informed_rate", INFORMED_RATIO * rate)]
-        return Fitting([Free("volatility", volatility), *orders, Free("insider_noise", when="asked")])
+        free = [Free("volatility", volatility), *orders, Free("insider_noise", when="asked")]
+        # A silence's whole number of substeps puts small steps in the likelihood, which spoil a Hessian.
+        return Fitting(free, exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """At most one order a step. Insiders trade against the filter's own value, so it runs here too."""
