@@ -169,7 +169,8 @@ def test_the_residual_of_a_timed_default_is_standard_normal():
 
 def test_fit_recovers_simulated_parameters():
     model = DefaultIntensity(rates=[0.1, 1], durations=[0.5, 0.25])
-    found = fit("default_intensity", simulated_table(model, 1, 800))
+    # Only a change of regime tells of the durations, and 800 steps can hold too few.
+    found = fit("default_intensity", simulated_table(model, 1, 3200))
     assert found.converged and found.params["learning"] == "none"
     for (name, estimate), value in zip(found.estimates.items(), [0.1, 1, 0.5, 0.25], strict=True):
         assert abs(estimate - value) < 4 * found.standard_errors[name] < 2 * value, name

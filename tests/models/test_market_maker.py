@@ -186,7 +186,10 @@ def test_volatility_is_learned_despite_a_wild_value(wild):
 @pytest.mark.parametrize(("side", "kind"), [(1, "informed_buying"), (-1, "informed_selling")])
 def test_one_sided_orders_raise_an_alert(side, kind):
     readings = simulated(300, informed_rate=0)
-    readings["side"][200::2] = side
+    sides = readings["side"]
+    orders = np.flatnonzero(abs(sides) == 1)
+    sides[orders] = np.resize([1, -1], len(orders))  # no chance run may raise it first
+    sides[200::2] = side
     (start,) = raised(Filter(NAME).run(readings), kind)
     assert 200 < start < 260
 

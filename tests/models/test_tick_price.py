@@ -62,20 +62,17 @@ def test_residuals_are_standard_normal_however_coarse_the_tick(parameters):
     assert stats.kstest(residuals, "norm").statistic < 0.016  # 2.2/√n, which chance passes once in 8,000
 
 
-@pytest.mark.parametrize(
-    ("parameters", "logliks", "errors"),
-    [(CENTS, (-3727, -3622), (0.080, 0.091)), (EIGHTHS, (-2547, -2152), (2.2, 2.9))],
-)
-def test_zhu_and_huangs_experiment_falls_in_the_range_of_a_particle_filter(parameters, logliks, errors):
+@pytest.mark.parametrize(("parameters", "printed"), [(CENTS, (-3632.6, 0.0765)), (EIGHTHS, (-2228.5, 2.97))])
+def test_zhu_and_huangs_day_is_a_typical_one_of_ours(parameters, printed):
+    """Their Table 15.6 has the log-likelihood and squared error of one simulated day."""
     scores = []
-    for seed in range(5):
+    for seed in range(20):
         table, _, truth = trades(parameters, 2000, seed)
         ours = Filter(NAME, **parameters).run(table)
         scores.append(
             [np.nansum(ours["loglik"] + np.log(ours["tick_size"])), ((ours["value"] - truth) ** 2).sum()]
         )
-    loglik, error = np.mean(scores, axis=0)
-    assert logliks[0] < loglik < logliks[1] and errors[0] < error < errors[1]
+    assert (abs(np.mean(scores, axis=0) - printed) < 4 * np.std(scores, axis=0, ddof=1)).all()
 
 
 @pytest.mark.parametrize(

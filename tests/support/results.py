@@ -9,4 +9,6 @@ def raised(result, kind):
 def assert_recovered(found, truth):
     assert found.converged
     for name, value in truth.items():
-        assert abs(found.estimates[name] - value) < 3 * found.standard_errors[name] < abs(value), name
+        # Some forty estimates come here, and one in ten runs would have one beyond three errors.
+        assert abs(found.estimates[name] - value) < 4 * found.standard_errors[name], name
+        assert 3 * found.standard_errors[name] < abs(value), name
