@@ -2,7 +2,7 @@
 
 Both are the msgpack array [format version, CRC-32 of the body, body], where the body is a msgpack
 map in a binary. A reader gives defaults to fields that an older writer left out, and ignores those
-that a newer one added. msgspec does this per-key work, at twice the speed of msgpack.
+that a newer one added. msgspec does this per-key work, since it is faster than msgpack.
 
 A snapshot only names its `Schema`. The checkpoint holds those in use; outside a store, a snapshot
 carries its own.
