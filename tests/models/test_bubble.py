@@ -113,17 +113,22 @@ def test_learning_finds_a_noisier_asset():
 
 
 def test_learning_moves_the_collapse_slope_towards_the_truth():
-    readings = simulated(3000, variant="two_regimes", collapse_slope=0.5, stay=[0.95, 0.3], noise=0.07)
-    learner = Filter("bubble", variant="two_regimes", preset="wang_2018", collapse_slope=0.8)
-    assert learner.run(readings)["collapse_slope"][-1] < 0.65  # over half way, against a firm prior
+    truth = {"variant": "two_regimes", "collapse_slope": 0.5, "stay": [0.95, 0.3], "noise": 0.07}
+    start = {"variant": "two_regimes", "preset": "wang_2018", "collapse_slope": 0.8}
+    runs = [Filter("bubble", **start).run(simulated(3000, seed, **truth)) for seed in range(15)]
+    # Over half way, against a firm prior. One series may have few large collapses.
+    assert np.median([run["collapse_slope"][-1] for run in runs]) < 0.65
 
 
 @pytest.mark.parametrize(("step", "freq"), [("1mo", "MS"), ("1y", "YS")])
 def test_only_elapsed_time_matters_once_step_is_set(step, freq):
-    table = simulated(150, step=step) | {"time": pd.date_range("1850", periods=150, freq=freq)}
-    own, quarterly = (Filter("bubble", step=each).run(table) for each in (step, "1q"))
-    np.testing.assert_allclose(own["loglik"], quarterly["loglik"], rtol=1e-6)
-    assert own["noise"][-1] == pytest.approx(0.078, rel=0.3)
+    noises = []
+    for seed in range(15):
+        table = simulated(150, seed, step=step) | {"time": pd.date_range("1850", periods=150, freq=freq)}
+        own, quarterly = (Filter("bubble", step=each).run(table) for each in (step, "1q"))
+        np.testing.assert_allclose(own["loglik"], quarterly["loglik"], rtol=1e-6)
+        noises.append(own["noise"][-1])
+    assert np.median(noises) == pytest.approx(0.078, rel=0.3)
 
 
 def test_large_evans_bursts_are_seen():

@@ -125,9 +125,9 @@ def test_the_evidence_for_reversion_matches_dense_densities_at_uneven_times():
 @given(scale=st.floats(1e-30, 1e30), split=st.integers(20, 250))
 def test_learning_ignores_the_unit_a_split_and_a_bad_tick(scale, split):
     # The true move at a split or a bad tick is lost with it, so those are made small.
-    moves = np.diff(np.log(prices(600)), prepend=0)
-    moves[[2, 3, split, 300, 301]] *= 0.01
-    clean = np.exp(moves.cumsum())
+    clean = prices(600)
+    for row in (2, 3, split, 300, 301):
+        clean[row] = clean[row - 1] * 1.0001
     dirty = scale * np.where(np.arange(600) < split, 10 * clean, clean)
     dirty[[2, 300]] *= [1000, 0.001]
     found = last_thresholds(dirty) - np.log(scale)

@@ -230,7 +230,8 @@ COUNTS = changed(  # the second state and reading are idle
 
 @pytest.mark.parametrize("method", PARTICLE_FILTERS)
 def test_particle_filters_agree_with_quadrature_under_a_users_density(method):
-    table = COUNTS.simulate(12, np.random.default_rng(0)).readings
+    # Ordinary counts: after a freak one, the weights are too uneven for 200 runs to show a bias.
+    table = {"value_1": np.array([1.0, 0, 2, 3, 1, 0, 0, 1, 4, 2, 1, 0]), "value_2": np.zeros(12)}
     loglik, means = by_quadrature(table["value_1"], lambda y, x: stats.poisson.pmf(y, np.exp(x)))
     result = over_keys(changed(COUNTS, filter=method), table)
     assert_unbiased(result["loglik"], loglik)
