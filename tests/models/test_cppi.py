@@ -8,6 +8,7 @@ from scipy import stats
 
 from driftline import ConfigError, Filter, fit
 from driftline.models.decisions.cppi import SIMULATED, Cppi
+from support.sampling import assert_mean
 
 
 def prices(steps, seed=0, **parameters):
@@ -108,8 +109,9 @@ def test_the_law_is_learned_despite_bad_ticks_and_a_stuck_feed():
 
 
 def test_learned_gap_risk_nears_the_truth_within_thirty_years():
-    learned = [Filter("cppi").run(prices(30 * 252 + 1, seed))["gap_risk"][-1] for seed in range(24)]
-    assert np.mean(learned) == pytest.approx(Filter("cppi", **SIMULATED).update(1.0)["gap_risk"], rel=0.2)
+    learned = [Filter("cppi").run(prices(30 * 252 + 1, seed))["gap_risk"][-1] for seed in range(96)]
+    truth = Filter("cppi", **SIMULATED).update(1.0)["gap_risk"]
+    assert_mean(learned, truth, bias=0.2 * truth)  # over 200 series it is 18% low
 
 
 def test_gap_risk_is_announced_when_the_market_turns_rough():

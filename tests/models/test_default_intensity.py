@@ -122,7 +122,9 @@ def test_rates_far_from_the_prior_are_learned_despite_a_wild_row(rates):
         table, rate = simulated(2000, 20_000, seed, rates=rates)
         table["defaults"][900], table["names"][1000] = 20_000, 10**9
         result = Filter("default_intensity").run(table)
-        learned.append([result["rate_regime_1"][-1], result["rate_regime_2"][-1]])
+        learned.append(
+            sorted(result[f"rate_regime_{i}"][-1] for i in (1, 2))
+        )  # learned regimes have no order
         right.append(np.mean((result["p_bad"] > 0.5) == (rate == rates[1])))
     # One run's lowest rate rests on 500 defaults, and now and then on a slow start. The median is good to 3%.
     assert np.median(learned, axis=0) == pytest.approx(rates, rel=0.15)

@@ -72,14 +72,14 @@ def test_a_constant_variance_gives_the_exact_mixture():
 
 
 def test_the_parameters_are_learned():
-    returns = [simulated_returns(12_000, seed) for seed in range(6)]
+    returns = [simulated_returns(12_000, seed) for seed in range(24)]
     ours, known = (
         as_keys(create_model("jump_volatility", settings), log_return=returns)
         for settings in ({}, TRUTH | {"learning": "none"})
     )
     assert (known["loglik"] - ours["loglik"])[:, 4000:].mean() < 0.01
     for name, truth in TRUTH.items():
-        # A series' average errs by up to 0.8 of the published deviation, so the mean of six by a third.
+        # `vol_of_vol` is 0.8 of its published deviation low, and the mean of 24 series errs by 0.2.
         sd = ours[f"{name}_sd"][:, 4000:].mean()
         assert abs(ours[name][:, 4000:].mean() - truth) < 1.5 * sd, name
         assert sd < {"drift": 0.001, "persistence": 0.05}.get(name, 0.5 * abs(truth)), name

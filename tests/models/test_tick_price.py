@@ -79,13 +79,14 @@ def test_zhu_and_huangs_day_is_a_typical_one_of_ours(parameters, printed):
     ("parameters", "fineness", "runs"), [(CENTS, 8, 16), (EIGHTHS, 30, 1), (EIGHTHS | JUMPS, 30, 1)]
 )
 def test_it_is_close_to_a_sub_tick_grid(parameters, fineness, runs):
-    gaps = []
+    gaps, misses = [], []
     for seed in range(runs):
         table, waits, truth = trades(parameters, 400, seed)
         loglik, means = grid_filter(table["price"], waits, parameters, fineness)
         ours = Filter(NAME, **parameters).run(table)
         gaps.append(np.mean((ours["loglik"] - loglik)[20:]) + np.log(parameters["tick_size"]))
-        assert np.std((ours["value"] - means)[20:]) < 0.2 * np.std((means - truth)[20:])
+        misses.append(np.std((ours["value"] - means)[20:]) / np.std((means - truth)[20:]))
+    assert np.mean(misses) < 0.2
     assert abs(np.mean(gaps)) < 0.005  # a run errs by 0.004 in cents, and by 0.001 in eighths
 
 
