@@ -3,12 +3,14 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from driftline import ConfigError, Filter
 from driftline.models import create_model
 from driftline.testing import check_model
 from support.commands import driftline, json_lines
+from support.sampling import as_keys
 
 MANUAL = (Path(__file__).parents[2] / "docs/writing-a-model.md").read_text()
 COUNTS = re.search(r"# counts.py\n(.*?)```", MANUAL, re.DOTALL)[1]
@@ -71,6 +73,16 @@ def test_an_edit_takes_effect_and_a_wrong_class_is_named(tmp_path):
         assert Filter(f"{path}:Last").update(2.0)["last"] == 2 * gain
     with pytest.raises(ConfigError, match="no model class 'Lats'; did you mean 'Last'"):
         Filter(f"{path}:Lats")
+
+
+def test_a_wrong_start_for_the_mean_does_not_strand_persistence_at_one(tmp_path):
+    (tmp_path / "counts.py").write_text(COUNTS)
+    start, truth = (
+        create_model("counts.py:Counts", each, folder=tmp_path) for each in ({}, {"mu": 6, "phi": 0.7})
+    )
+    counts = [truth.simulate(1000, np.random.default_rng(seed)).readings["count"] for seed in range(20)]
+    # About one series in thirty is stranded; half are, with a wide prior and no drift.
+    assert np.sum(as_keys(start, count=counts)["phi"][:, -1] > 0.9) <= 4
 
 
 def test_the_manuals_count_model_is_short_keeps_the_contract_and_runs_from_a_config(tmp_path):

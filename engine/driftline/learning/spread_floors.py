@@ -22,7 +22,7 @@ from driftline.learning.parameters import Parameter, within
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.matrices import cholesky, copy_matrix, dot, fill
 
-PRIOR_SPREAD = 1.8  # of the logit; from the middle of a range, that is close to uniform
+PRIOR_SPREAD = 1.2  # of the logit; a wider prior strands particles at a range's ends, where it is flat
 INFLATION = 3.2  # of the variance, over the effective sample size
 EARLY = 0.4  # and over the resamplings so far, since the first ones are the least exact
 MOST_INFLATION = 0.2
@@ -75,7 +75,8 @@ def noise(state: Record, work: Record) -> None:
                 cov[i, j] += share * factor[i, a] * factor[j, a]
         gain = RECENT / (past.count + RECENT) / (1 + (past.count / (SETTLED * n)) ** 2) + LASTING_GAIN / n
         past.usual_spread *= (floor / past.usual_spread) ** gain
-        past.mean = mean
+        # Added noise forgets the prior too, so add the Langevin drift of a law uniform over the range.
+        past.mean = work.jitter.mean[a] = mean - 0.5 * lacking * math.tanh(mean / 2)
         past.count += 1
 
 

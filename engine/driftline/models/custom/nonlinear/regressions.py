@@ -25,6 +25,7 @@ from driftline.numerics.matrices import copy_vector, fill
 from driftline.numerics.random import fill_normal
 
 PRIOR_SD, PRIOR_DOF = 0.5, 4.0  # of β, and of τ about 1
+NOISE_SPREAD = 1.8  # of the logit of a noise's place in its range, which is then nearly uniform
 KNOWN_DOF = 1e12  # a prior so strong that τ stays 1
 LASTING_PRIOR = 1e-6  # just enough to keep Λ invertible, since θ₀ may be far from the truth
 
@@ -55,7 +56,7 @@ def with_storvik(plain: Kernel, structure: Structure, memory: int, n: int) -> Ke
 
 @kernel
 def _begin(c: Record, statistics: Record, g: int, normals: Array, tick: Tick) -> None:
-    """Each particle's prior is about a noise of its own, drawn over the range as Liu-West's is.
+    """Each particle's prior is about a noise of its own, drawn over its range.
 
     One conjugate prior for all would hold the noise near its start for thousands of readings.
     """
@@ -66,7 +67,7 @@ def _begin(c: Record, statistics: Record, g: int, normals: Array, tick: Tick) ->
         fill_normal(normals, tick.stream, tick.step, _PURPOSE - 1 - g)
         for i in range(len(normals)):
             noise = row.low + row.width / (
-                1 + math.exp(-parameters.free_centre(row) - row.spread * normals[i])
+                1 + math.exp(-parameters.free_centre(row) - NOISE_SPREAD * normals[i])
             )
             for entry in statistics.sums:
                 entry[i] *= (noise / row.value) ** (2 * c.powers[k])
