@@ -33,9 +33,6 @@ class Total(Model):
     def kernel(self):
         return Kernel(add_up, {}, {"total": "f8"})
 
-    def simulate(self, steps, rng):
-        raise NotImplementedError
-
 
 class GatedTotal(Total):
     outlier_limit: float = 6

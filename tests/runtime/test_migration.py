@@ -53,9 +53,6 @@ class First(Model):
     def alerts(self):
         return {}
 
-    def simulate(self, steps, rng):
-        raise NotImplementedError
-
     def kernel(self):
         sums = layout_of({"total": "f8", "unused": "i8"})
         return Kernel(add, {}, {"count": "i8", "scaled": "f8", "sums": (sums, (self.slots,))})

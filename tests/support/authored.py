@@ -6,8 +6,10 @@ import numpy as np
 from scipy import signal
 
 from driftline.declare import Output, ParticleModel, parameter
+from scripts.accuracy.learning import NOISE, SETTINGS
+from scripts.accuracy.learning import exact_logliks as kalman
 
-NOISE = 0.5
+FUNCTIONS = SETTINGS["functions"]
 
 
 class Autoregression(ParticleModel):
@@ -31,28 +33,9 @@ class Autoregression(ParticleModel):
         return rng.normal(x, NOISE)
 
 
-FUNCTIONS = {
-    "transition": lambda x, p: p.phi * x,
-    "transition_sd": lambda x, p: p.luck,
-    "observation": lambda x: x,
-    "observation_sd": lambda x: NOISE,
-}
-
-
 def simulated(steps, seed, phi=0.9, luck=0.3):
     shocks, noise = np.random.default_rng(seed).standard_normal((2, steps))
     return signal.lfilter([luck], [1, -phi], shocks) + NOISE * noise
-
-
-def kalman(values, phi, luck):
-    """Each reading's log density, for any number of parameter values at once."""
-    mean, variance, logliks = 0 * phi, 1 + 0 * phi, []
-    for y in values:
-        total = variance + NOISE**2
-        logliks.append(-0.5 * (np.log(2 * np.pi * total) + (y - mean) ** 2 / total))
-        mean = phi * (mean + variance / total * (y - mean))
-        variance = phi**2 * variance * NOISE**2 / total + luck**2
-    return np.array(logliks)
 
 
 def grid_posterior(values):
