@@ -24,6 +24,7 @@ from driftline.runtime.alerts.alerter import resolve_rules
 from driftline.runtime.config.parameter_file import load_model
 from driftline.runtime.processing.pipeline import KeyParameters, Pipeline
 from driftline.runtime.state.snapshots import Snapshots
+from driftline.settings import given_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -275,7 +276,7 @@ def _load(
         return load_model(model, parameters, path)
     if parameters:
         raise ConfigError("give parameters to the model object, or give the model by name")
-    given = {name: getattr(model, name) for name in model.model_fields_set}
+    given = given_settings(model)
     return load_model(type(model), given, path) if path else (model, {})
 
 

@@ -63,6 +63,11 @@ def setting(default: Any, description: str, unit: str = "", **limits: Any) -> An
     return Field(default, description=description, json_schema_extra={"unit": unit}, **limits)
 
 
+def given_settings(settings: BaseModel) -> dict[str, Any]:
+    """The values that were set, and not left to their defaults."""
+    return {name: getattr(settings, name) for name in settings.model_fields_set}
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The nearest of `choices`, or all of them when none is near."""
     choices = list(choices)

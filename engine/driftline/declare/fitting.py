@@ -60,7 +60,7 @@ def change_variance(values: Array) -> float:
 
 
 def log_returns(readings: Readings) -> Array:
-    """For the inputs in `declare.returns`: the return at each reading, or NaN."""
+    """For the inputs in `families.returns`: the return at each reading, or NaN."""
     from_prices = np.diff(np.log(readings["price"]), prepend=np.nan)
     return np.where(np.isnan(readings["log_return"]), from_prices, readings["log_return"])
 

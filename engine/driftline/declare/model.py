@@ -17,7 +17,7 @@ from driftline.declare.smoothing import Learned, Smoother
 from driftline.errors import ConfigError
 from driftline.numerics import foreign
 from driftline.numerics.jit import Array, kernel
-from driftline.settings import PositiveDuration, Settings, setting
+from driftline.settings import PositiveDuration, Settings, given_settings, setting
 
 
 @dataclass(frozen=True)
@@ -205,7 +205,7 @@ class Model(Settings):
         """
         for name in parameters.keys() & set(self.code_settings):
             raise ConfigError(f"params.{name}: names code to run, so one key cannot have its own")
-        given = {name: getattr(self, name) for name in self.model_fields_set}
+        given = given_settings(self)
         return self.parse(given | dict(parameters), "params")
 
     def warmup(self) -> int:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import PlainValidator, model_validator
 
-from driftline.settings import Settings, parse_duration, setting
+from driftline.settings import Settings, given_settings, parse_duration, setting
 
 
 def _count_or_duration(value: object) -> int | timedelta:
@@ -58,7 +58,7 @@ class Rule(Settings):
 
     def overridden(self, changes: Mapping[str, Any], where: str) -> "Rule":
         """This rule with a user's changes. A moved threshold takes `clear` along, in proportion."""
-        kept = {name: getattr(self, name) for name in self.model_fields_set}
+        kept = given_settings(self)
         if changes.get("output", self.output) != self.output:
             kept = {name: kept[name] for name in kept.keys() - {"above", "below", "clear"}}
         elif "above" in changes or "below" in changes:

@@ -13,6 +13,7 @@ from driftline.models import model_class, model_names
 from driftline.numerics.jit import Array
 from driftline.offline.series import Progress, Reject, Series
 from driftline.offline.traces import Run
+from driftline.settings import given_settings
 
 PASSES = 3  # `progress` counts each observation this often: in learning, filtering and smoothing
 
@@ -77,7 +78,7 @@ def smooth_series(
 
 def at_final(model: Model, plan: Learned, learned: dict[str, float]) -> Model:
     """The model with these parameters, and its learning off."""
-    given = {name: getattr(model, name) for name in model.model_fields_set}
+    given = given_settings(model)
     chosen = {plan.table: getattr(model, plan.table) | learned} if plan.table else learned
     return model.parse(given | dict(plan.fixed) | chosen, model.name)
 

@@ -20,6 +20,7 @@ from driftline.numerics.jit import Array
 from driftline.numerics.layout import layout_of
 from driftline.runtime.state.resizing import COUNTS, resample
 from driftline.runtime.state.schema import OTHER_MEANING, OTHER_SHAPE, Schema, names_checksum
+from driftline.settings import given_settings
 
 LAG_FIELDS = ("lag", "lag_count", "lag_times")  # those that `with_lag` adds
 
@@ -87,7 +88,7 @@ class Migration:
     def _as_stored(self, model: Model, but: Iterable[str] = ()) -> Model:
         """`model` under the stored settings, as far as their values were kept."""
         known = self._changed.keys() - self._reshaped_settings() - set(but)
-        given = {name: getattr(model, name) for name in model.model_fields_set}
+        given = given_settings(model)
         return model.parse(given | {name: self._changed[name] for name in known}) if known else model
 
     def _reshaped_settings(self) -> set[str]:
