@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.declare import Model
+from driftline.declare.local_time import zone_for
 from driftline.errors import ConfigError, InputError
 from driftline.formats.columns import DEFAULT_KEY
 from driftline.formats.frames import decode_table
@@ -105,10 +106,10 @@ class Filter:
         timezone: str = "UTC",
         **parameters: Any,
     ) -> None:
-        model, by_key = _load(model, parameters, params_file)
+        self._fields = Fields.parse({"timezone": timezone})
+        model, by_key = _load(model, parameters, timezone, params_file)
         if threads is not None and threads < 1:
             raise ConfigError(f"threads: should be at least 1, not {threads}")
-        self._fields = Fields.parse({"timezone": timezone})
         self._pipeline = Pipeline(model, resolve_rules(model, rules or {}, "rules"), threads, by_key=by_key)
         self._decoder = Decoder(model, self._fields)
 
@@ -186,7 +187,7 @@ def fit(
     """
     from driftline.offline.fitting.procedure import Options, fit_series
 
-    model, _ = _load(model, params or {})
+    model, _ = _load(model, params or {}, timezone)
     options = Options.parse(
         {"method": method, "gradient": gradient, "free": free, "hold": hold, "per_key": per_key}
         | {"iterations": iterations, "seed": seed, "threads": threads}
@@ -218,7 +219,7 @@ def smooth(
     >>> smooth("level", [10.0, 13.0], obs_var=4.0, level_var=1.0)["level"].round(2).tolist()
     [11.33, 11.67]
     """
-    chosen, by_key = _load(model, parameters, params_file)
+    chosen, by_key = _load(model, parameters, timezone, params_file)
     check_smoothable(chosen)
     table = _Table(data, key, time, map, timezone)
     attempts = (
@@ -251,7 +252,7 @@ def compare(
     if not isinstance(candidates, Mapping):
         names = [candidates] if isinstance(candidates, str) else candidates
         candidates = {name: {"model": name} for name in names}
-    loaded = {label: _candidate(label, each) for label, each in candidates.items()}
+    loaded = {label: _candidate(label, each, timezone) for label, each in candidates.items()}
     table = _Table(data, key, time, map, timezone)
     scores = score_each(loaded, table)
     if bad := table.rejected():
@@ -259,25 +260,30 @@ def compare(
     return rank(scores, warmup)
 
 
-def _candidate(label: str, given: Mapping[str, Any] | Model) -> tuple[Model, KeyParameters]:
+def _candidate(label: str, given: Mapping[str, Any] | Model, timezone: str) -> tuple[Model, KeyParameters]:
     if isinstance(given, Model):
-        return given, {}
+        return _load(given, {}, timezone)
     if not isinstance(given, Mapping) or "model" not in given:
         raise ConfigError(f'{label}: should be a mapping such as {{"model": "level", "obs_var": 4}}')
     parameters = {name: x for name, x in given.items() if name not in ("model", "params_file")}
-    return _load(given["model"], parameters, given.get("params_file"))
+    return _load(given["model"], parameters, timezone, given.get("params_file"))
 
 
 def _load(
-    model: str | Model, parameters: Mapping[str, Any], file: str | os.PathLike[str] | None = None
+    model: str | Model,
+    parameters: Mapping[str, Any],
+    timezone: str,
+    file: str | os.PathLike[str] | None = None,
 ) -> tuple[Model, KeyParameters]:
     path = None if file is None else Path(file)
     if isinstance(model, str):
-        return load_model(model, parameters, path)
+        return load_model(model, parameters, path, timezone=timezone)
     if parameters:
         raise ConfigError("give parameters to the model object, or give the model by name")
     given = given_settings(model)
-    return load_model(type(model), given, path) if path else (model, {})
+    if path or zone_for(type(model), timezone):
+        return load_model(type(model), given, path, timezone=timezone)
+    return model, {}
 
 
 def _plain(value: Any) -> Any:

@@ -35,7 +35,8 @@ def compare(
     from driftline.runtime.config.parameter_file import load_model
 
     shared = options.typed_pairs("--set", parameters)
-    loaded = {label: load_model(*_candidate(label, shared)) for label in candidates}
+    zone = source.fields.timezone
+    loaded = {label: load_model(*_candidate(label, shared), timezone=zone) for label in candidates}
     with source.rereadable():
         scores = score_each(loaded, source)
     source.finish()

@@ -10,9 +10,9 @@ from pathlib import Path
 from driftline.cli.terminal import check_distinct, printable
 from driftline.declare import Model
 from driftline.errors import ConfigError, InputError
-from driftline.formats.times import zone_named
 from driftline.formats.writers.messages import Layout, Writer, format_of, writer_for
 from driftline.plotting.recording import Recording, Span
+from driftline.settings import zone_named
 
 PICTURES = {".png": "png", ".svg": "svg", ".html": "html", ".htm": "html"}
 

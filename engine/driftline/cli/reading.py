@@ -47,7 +47,9 @@ class InputFile(Source):
         """The model as the user set it, and otherwise in the unit that the file states."""
         kind = model_class(name)
         stated = {} if params else stated_parameters(self.path, self.fields, kind)
-        return load_model(kind, stated | typed_pairs("--set", settings), params)
+        return load_model(
+            kind, stated | typed_pairs("--set", settings), params, timezone=self.fields.timezone
+        )
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[tuple[TextSource, Callable[..., None]]]:

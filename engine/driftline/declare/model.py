@@ -42,6 +42,7 @@ class Input(Column):
     words: Mapping[str, float] = field(default_factory=dict)  # lower-case text that stands for a number
     is_label: bool = False  # any text or number; the kernel sees a number that is equal for equal labels
     scored_as: str = ""  # on a first input: what `loglik` is a density of, if not of the input itself
+    is_covariate: bool = False  # it explains the readings, and is not forecast; see `covariates.py`
 
 
 @dataclass(frozen=True)

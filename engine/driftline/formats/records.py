@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import field_validator
 
-from driftline.formats.times import TimeUnit, zone_named
+from driftline.formats.times import TimeUnit
 from driftline.numerics.jit import Array
-from driftline.settings import Settings, setting
+from driftline.settings import Settings, setting, zone_named
 
 WireFormat = Literal["msgpack", "json"]
 InputFormat = Literal["msgpack", "json", "avro"]

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, timedelta, tzinfo
 from numbers import Real
 from typing import Any, Literal
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -26,13 +25,6 @@ FRACTION_STARTS, FRACTION_ENDS = (
     np.array([form % i for i in range(1000)]).view(np.uint32).reshape(-1, 4) for form in (".%03d", "%03dZ")
 )
 PERIOD = re.compile(r"(\d{4})(?:-(\d\d)|[- ]?[Qq]([1-4]))?")
-
-
-def zone_named(name: str) -> tzinfo:
-    try:
-        return UTC if name == "UTC" else ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError('should be a time zone such as "Europe/Paris"') from None
 
 
 def parse_time(value: object, zone: tzinfo = UTC, unit: TimeUnit = "auto") -> int:

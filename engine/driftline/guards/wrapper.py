@@ -1,7 +1,7 @@
 """Guards around any model's step: a stuck or outlying reading is stepped over as a missing one.
 
 An outlier is known only once it has been scored, so the state is copied first and put back after.
-With no limit left to apply, neither the wrapper nor its state exists.
+With no limit left to apply, neither the wrapper nor its state exists. Covariates pass through as they are.
 """
 
 import functools
@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from driftline.declare.covariates import readings_of
 from driftline.declare.limits import LIMITS
 from driftline.declare.model import Kernel, Model, record_of
 from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
@@ -70,13 +71,13 @@ def _declared(model: type) -> set[str]:
 @functools.cache
 def _around(inner: Callable[..., int]) -> Callable[..., int]:
     def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-        values, given, numbers = as_numbers(reading), as_numbers(work.guard_reading), as_numbers(out)
+        values, given, numbers = readings_of(reading), readings_of(work.guard_reading), as_numbers(out)
         last, present, same = state.guard.last, False, True
         for j in range(len(values)):
             if not math.isnan(values[j]):
                 present, same = True, same and not tick.first and values[j] == last[j]
         repeats = extend(state.guard.repeats, same) if present else state.guard.repeats
-        copy_vector(values, given)
+        copy_vector(as_numbers(reading), as_numbers(work.guard_reading))
         if is_stuck(c.guard, repeats):
             fill(given, math.nan)
         if c.guard_sets_aside:

@@ -8,7 +8,8 @@ from typing import Any
 from driftline.formats.files.context import UNTIMED, FileContext, Raw, how_to_set
 from driftline.formats.files.spool import Spool, sort
 from driftline.formats.records import Problem
-from driftline.formats.times import EPOCH, MICROSECOND, parse_time, zone_named
+from driftline.formats.times import EPOCH, MICROSECOND, parse_time
+from driftline.settings import zone_named
 
 NAIVE_EPOCH = EPOCH.replace(tzinfo=None)
 HOUR = timedelta(hours=1)

@@ -30,9 +30,9 @@ from driftline.formats.records import (
     Records,
     WireFormat,
 )
-from driftline.formats.times import parse_alike, parse_time, zone_named
+from driftline.formats.times import parse_alike, parse_time
 from driftline.numerics.jit import Array
-from driftline.settings import suggest
+from driftline.settings import suggest, zone_named
 
 Problems = dict[int, Problem]  # by position in the batch; a record's first problem stands
 

@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from driftline.declare import Model
+from driftline.declare.local_time import zone_for
 from driftline.errors import ConfigError
 from driftline.formats.files.text import encoding_of
 from driftline.models import model_class
@@ -89,18 +90,23 @@ def load_model(
     path: Path | None,
     where: str = "",
     folder: Path = Path(),
+    timezone: str = "UTC",
 ) -> tuple[Model, KeyParameters]:
-    """The model with a file's parameters, and what each key changes in it. Those `given` win over both."""
+    """The model with a file's parameters, and what each key changes in it. Those `given` win over both.
+
+    `timezone` is the pipeline's, for a model that follows the local clock.
+    """
     kind = model_class(kind) if isinstance(kind, str) else kind
+    zone = zone_for(kind, timezone)
     if path is None:
-        return kind.parse(given, where or kind.name, folder), {}
+        return kind.parse(zone | dict(given), where or kind.name, folder), {}
     stored = ParameterFile.read(path)
     if stored.model != kind.name:
         raise ConfigError(f"{path} holds parameters for the model {stored.model!r}, not {kind.name!r}")
     for name in set(kind.code_settings) & set(stored.params).union(*stored.keys.values()):
         raise ConfigError(f"{path}: `{name}` names code to run, so set it in the config or the command")
     try:
-        model = kind.parse(stored.params | dict(given), where or kind.name, folder)
+        model = kind.parse(stored.params | zone | dict(given), where or kind.name, folder)
     except ConfigError as error:
         raise ConfigError("\n".join(f"{line} (with {path})" for line in str(error).splitlines())) from None
     by_key, trial = {}, Pipeline(model, {}, threads=1)

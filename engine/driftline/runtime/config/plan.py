@@ -213,7 +213,9 @@ def _plan(
     # A followed file may be replaced by one in another unit, so its readings are converted instead.
     whole_file = name == "local" and not (config.follow or stored)
     stated = stated_parameters(str(folder / config.input), config.fields, kind) if whole_file else {}
-    model, by_key = load_model(kind, stated | config.params, stored, f"{where}.params", folder)
+    model, by_key = load_model(
+        kind, stated | config.params, stored, f"{where}.params", folder, config.timezone
+    )
     with _prefixed(f"{where}: "):
         guarded_kernel(model)  # finds a user's function that cannot be compiled
         check_input_names(model, config)

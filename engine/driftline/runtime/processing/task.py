@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from driftline.declare import Model
+from driftline.declare.local_time import zone_for
 from driftline.errors import ConfigError
 from driftline.formats.records import Fields, InputFormat, Observations, Problem, Records, WireFormat
 from driftline.formats.times import format_time
@@ -59,8 +60,9 @@ class Task:
 
         def settings(model: Model) -> str:
             # Every release must compute this alike, to finish a replay that another left pending.
-            given = (each.model_dump(exclude_defaults=True, warnings=False) for each in (model, fields))
-            chosen = [sorted(each.items()) for each in given]
+            own, rest = (each.model_dump(exclude_defaults=True, warnings=False) for each in (model, fields))
+            inherited = zone_for(type(model), fields.timezone).items()
+            chosen = [sorted(item for item in own.items() if item not in inherited), sorted(rest.items())]
             return digest(
                 [*chosen, *by_key], wire_in, config.max_record_bytes, self._window, config.duplicates
             )

@@ -37,6 +37,7 @@ from driftline.filters.gaussian import harmonic
 from driftline.filters.gaussian.system import autoregression
 from driftline.guards.monitor import MONITOR
 from driftline.learning import scale
+from driftline.learning.spacing import PACE
 from driftline.models.general.seasonal import timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, EARLY_BINS, GATE, WILD
 from driftline.models.general.seasonal.step import BINS, LARGEST_PERSISTENCE, UNTIMED, step
@@ -208,7 +209,6 @@ class Seasonal(Model):
             "longest": [max(periods) for periods in calendars],
             "learns_step": self._learns_step(),
             "spacing": self.step.total_seconds() if self.step else math.nan,
-            "round": np.array(timing.ROUND, float),
             "memory": self.memory,
             "trend_memory": self.trend_memory,
             "persistence": math.nan if self.persistence is None else self.persistence,
@@ -218,7 +218,7 @@ class Seasonal(Model):
         }
         n = harmonic.WAVES + 2 * count
         vector, by_phase, by_side = ("f8", (n,)), (scale.SCALE, (BINS + 1,)), (scale.SCALE, (2,))
-        state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": MONITOR, "pace": timing.PACE}
+        state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": MONITOR, "pace": PACE}
         state |= {"errors": by_phase, "departures": by_phase}
         state |= {"error_tails": by_side, "departure_tails": by_side, "early": ("i1", (EARLY_BINS,))}
         state |= dict.fromkeys(

@@ -8,6 +8,7 @@ from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
 from driftline.guards import monitor
 from driftline.guards.checks import extend, is_outlier
 from driftline.learning import scale
+from driftline.learning.spacing import MOST_MISFITS, elapsed
 from driftline.models.general.seasonal import anomaly_rules, timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, GATE
 from driftline.numerics.jit import Array, Record, kernel
@@ -39,7 +40,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if c.learns_step:
         if tick.time == tick.step:  # as it is for a reading with no time
             return UNTIMED
-        dt = timing.elapsed(c, state.pace, tick)
+        dt = elapsed(state.pace, tick.time, tick.first)
         if not state.pace.spacing:
             return OK
         spacing = out.spacing = state.pace.spacing
@@ -65,7 +66,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     else:  # a feed that has not moved teaches nothing, so its first cycle has not begun
         _start(c, state, work, y, phi)
     sound = math.isfinite(mean[TREND] + cov[TREND, TREND] + state.errors[BINS].squares)
-    wrong = state.unrest > LONGEST_UNREST * plan.patience or state.pace.count >= timing.MOST_MISFITS
+    wrong = state.unrest > LONGEST_UNREST * plan.patience or state.pace.count >= MOST_MISFITS
     if not sound or wrong or monitor.began_wildly(state.feed):
         return BROKEN
     _publish(c, state, work, phi, out)

@@ -1,4 +1,4 @@
-"""How far apart a key's readings are, and so which waves it has and how many steps they take.
+"""Which waves a key has, given how far apart its readings are, and how many steps they take.
 
 The constants hold three calendars, in seconds, of which a key's spacing picks one. Where the
 settings already say what a step is, the three are alike and in steps, and the spacing is 1.
@@ -8,23 +8,13 @@ import math
 
 import numpy as np
 
-from driftline.declare import Tick
 from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
-from driftline.learning.moments import insert_sorted
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.settings import SECONDS
 
 CALENDARS = (("1d", "7d"), ("7d",), ("1y",))
 HALF_DAY, THREE_DAYS = SECONDS["d"] / 2, SECONDS["d"] * 3.0
 AMPLITUDE = 100.0  # prior deviation of a period's first harmonic, in shocks; the kth has a kth of it
-
-FIRST_GAPS = 5  # the spacing is their median
-MISFIT, MOST_MISFITS = 1.5, 200  # so many gaps in a row, each off by this factor, mean a new spacing
-# A spacing near one of these is taken for it, since clocks jitter and months differ.
-ROUND = [n * SECONDS[unit] for unit in ("s", "m") for n in (1, 2, 3, 5, 10, 15, 20, 30)]
-ROUND += [n * SECONDS["h"] for n in (1, 2, 3, 4, 6, 8, 12)] + [SECONDS[u] for u in ("d", "w", "mo", "q", "y")]
-
-PACE = np.dtype([("time", "f8"), ("spacing", "f8"), ("count", "i8"), ("gaps", "f8", (FIRST_GAPS,))])
 
 
 def plan_layout(waves: int) -> np.dtype:
@@ -37,26 +27,6 @@ def plan_layout(waves: int) -> np.dtype:
 @kernel
 def calendar_for(seconds: float) -> int:
     return int(seconds >= HALF_DAY) + int(seconds >= THREE_DAYS)
-
-
-@kernel
-def elapsed(c: Record, pace: Record, tick: Tick) -> float:
-    """Steps since the last reading. `count` counts the first gaps, and after them the misfits."""
-    gap = 0.0 if tick.first else (tick.time - pace.time) / 1e6
-    pace.time = tick.time
-    if pace.spacing:
-        if gap > 0:
-            pace.count = 0 if 1 / MISFIT < gap / pace.spacing < MISFIT else pace.count + 1
-        return float(gap / pace.spacing)
-    if gap > 0:
-        insert_sorted(pace.gaps, pace.count, gap)
-        pace.count += 1
-    if pace.count == FIRST_GAPS:
-        pace.spacing, pace.count = pace.gaps[FIRST_GAPS // 2], 0
-        for i in range(len(c.round)):
-            if abs(pace.spacing / c.round[i] - 1) < 0.1:
-                pace.spacing = c.round[i]
-    return 1.0
 
 
 @kernel
