@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from driftline.errors import ConfigError, DriftlineError, InputError, StateError
 
 if TYPE_CHECKING:
-    from driftline.api import Estimate, Filter, Rejection, Result, compare, fit, smooth
+    from driftline.api import Estimate, Filter, Forecast, Rejection, Result, compare, fit, smooth
     from driftline.offline.fitting.result import Fit
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Estimate",
     "Filter",
     "Fit",
+    "Forecast",
     "InputError",
     "Rejection",
     "Result",

@@ -19,10 +19,12 @@ from driftline.formats.wire.decode import Decoder, Problems, check_input_names
 from driftline.numerics.jit import Array
 from driftline.offline.compare import rank, score_each
 from driftline.offline.fitting.result import Fit
-from driftline.offline.series import Source
+from driftline.offline.forecast import Future, none_forecast, path_arrays, paths_of
+from driftline.offline.series import Series, Source
 from driftline.offline.smooth import check_smoothable, smooth_series
 from driftline.runtime.alerts.alerter import resolve_rules
 from driftline.runtime.config.parameter_file import load_model
+from driftline.runtime.forecasting.paths import USUAL_INTERVAL, check_horizon, half_width
 from driftline.runtime.processing.pipeline import KeyParameters, Pipeline
 from driftline.runtime.state.snapshots import Snapshots
 from driftline.settings import given_settings
@@ -64,6 +66,14 @@ class Result:
         import pandas as pd
 
         return pd.DataFrame(self.estimates, index=self.rows)
+
+
+@dataclass(frozen=True)
+class Forecast(Result):
+    """`estimates` has key, time, forecast, lo and hi; and `target`, if the model forecasts several series."""
+
+    spacing: dict[str, str]  # by key: how far apart its times were taken to be, in words
+    skipped: dict[str, str]  # by key: why it has no path
 
 
 class _Table(Source):
@@ -110,7 +120,8 @@ class Filter:
         model, by_key = _load(model, parameters, timezone, params_file)
         if threads is not None and threads < 1:
             raise ConfigError(f"threads: should be at least 1, not {threads}")
-        self._pipeline = Pipeline(model, resolve_rules(model, rules or {}, "rules"), threads, by_key=by_key)
+        resolved = resolve_rules(model, rules or {}, "rules")
+        self._pipeline = Pipeline(model, resolved, threads, by_key=by_key, timezone=timezone)
         self._decoder = Decoder(model, self._fields)
 
     def update(
@@ -153,6 +164,45 @@ class Filter:
         results = self._pipeline.advance(observations)
         table.problems |= results.problems
         return Result(results.estimates.arrays(), results.index, results.alerts, table.rejected())
+
+    def forecast(
+        self, horizon: int, *, interval: float = USUAL_INTERVAL, key: str | None = None, future: Any = None
+    ) -> Forecast:
+        """The next `horizon` steps of every key, or of `key`, with an `interval` in percent. Changes nothing.
+
+        A model with covariates needs their `future` values, as a table like those that `run` takes.
+        A key that cannot be forecast is `skipped`, with a warning. If none can be, it raises InputError.
+
+        >>> level = Filter("level", obs_var=4.0, level_var=1.0)
+        >>> _ = level.update(10.0)
+        >>> level.forecast(2)["hi"].round(2).tolist()
+        [15.88, 16.2]
+        """
+        pipeline, model = self._pipeline, self._pipeline.model
+        check_horizon(horizon)
+        forecaster = pipeline.forecaster(half_width(interval))
+        keys = list(pipeline.table.rows) if key is None else [str(key)]
+        if key is not None and keys[0] not in pipeline.table.rows:
+            raise InputError(f"cannot forecast {key!r}: there is no such key")
+        ahead, skipped = Future(model, self._future(future), "give them as future="), dict[str, str]()
+        if not (paths := list(paths_of(forecaster, map(pipeline.origin, keys), horizon, ahead, skipped))):
+            raise none_forecast(skipped)
+        for name, why in list(skipped.items())[:1]:
+            warnings.warn(f"{len(skipped):,} of the keys were skipped; {name!r}: {why}", stacklevel=2)
+        columns, spacing = path_arrays(model, paths), {path.key: path.spacing for path in paths}
+        return Forecast(columns, np.arange(len(columns["key"])), [], [], spacing, skipped)
+
+    def _future(self, data: Any) -> list[Series]:
+        model = self._pipeline.model
+        if data is None:
+            return []
+        if not model.covariate_columns:
+            raise ConfigError(f"future: gives covariates, and {model.name} has none")
+        table = _Table(data, None, None, None, self._fields.timezone)
+        series = table.series(model)
+        for bad in table.rejected():
+            raise InputError(f"future, row {bad.row}: {bad.detail}")
+        return series
 
     def snapshot(self) -> bytes:
         """Every key's state, for `restore`."""

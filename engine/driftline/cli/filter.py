@@ -43,6 +43,7 @@ def filter_file(
     from driftline.formats.files.reader import as_records, read_rows
     from driftline.formats.wire.decode import check_input_names
     from driftline.formats.writers.messages import alert_layout, estimate_layout
+    from driftline.plotting.recording import Recording
     from driftline.runtime.alerts.alerter import resolve_rules
     from driftline.runtime.config.plan import PipelineConfig, Plan
     from driftline.runtime.processing.task import Task
@@ -54,7 +55,7 @@ def filter_file(
     plan = Plan(config, chosen, resolve_rules(chosen, _rule_changes(rule), "--rule"), threads, by_key=by_key)
     task, summary = Task(plan, source.fields.after_renaming(), "json", None), Summary(chosen)
     check_targets([output, alerts], plot, source.path, params)
-    recording = recording_for(plot, chosen, plot_key, plot_span, source.fields.timezone)
+    recording = recording_for(plot, chosen, plot_key, plot_span, source.fields.timezone, Recording)
     for_a_person = sys.stdout.isatty() and "-" not in (output, alerts)
     with source.opened() as (text, update_bar), contextlib.ExitStack() as stack:
         batches = iter(stack.enter_context(ReadAhead(read_rows(text, source.fields, chosen))))

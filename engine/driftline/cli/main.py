@@ -15,6 +15,7 @@ from driftline.cli import (
     daemon,
     filter,
     fit,
+    forecast,
     kafka,
     models,
     schema,
@@ -32,6 +33,7 @@ app.command()(daemon.run)
 app.command()(daemon.check)
 app.command("compile")(compile.compile_kernels)
 app.command("filter")(filter.filter_file)
+app.command()(forecast.forecast)
 app.command("fit")(fit.fit_file)
 app.command()(smooth.smooth)
 app.command()(compare.compare)

@@ -1,4 +1,4 @@
-"""The files that `filter`, `smooth` and `simulate` write: tables and pictures."""
+"""The files that the commands write: tables and pictures."""
 
 import contextlib
 import importlib.util
@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from driftline.cli.terminal import check_distinct, printable
 from driftline.declare import Model
@@ -15,6 +16,8 @@ from driftline.plotting.recording import Recording, Span
 from driftline.settings import zone_named
 
 PICTURES = {".png": "png", ".svg": "svg", ".html": "html", ".htm": "html"}
+
+Kept = TypeVar("Kept", bound=Recording)
 
 
 def check_targets(tables: Sequence[str | None], plot: str | None, *sources: str | Path | None) -> None:
@@ -40,8 +43,8 @@ def table_writer(name: str | None, layout: Layout) -> Iterator[Writer]:
 
 
 def recording_for(
-    plot: str | None, model: Model, keys: list[str] | None, span: str | None, timezone: str
-) -> Recording | None:
+    plot: str | None, model: Model, keys: list[str] | None, span: str | None, timezone: str, kind: type[Kept]
+) -> Kept | None:
     """What to keep of a run for `save_picture`, if the flags ask for one."""
     if plot is None:
         if keys or span:
@@ -53,7 +56,7 @@ def recording_for(
         raise ConfigError(
             "--plot needs matplotlib: run `pip install matplotlib`, or install the extra `plot`"
         )
-    return Recording(model, keys or (), Span(span or "..", zone_named(timezone)))
+    return kind(model, keys or (), Span(span or "..", zone_named(timezone)))
 
 
 def save_picture(plot: str, recording: Recording, title: str) -> None:

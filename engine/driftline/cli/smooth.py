@@ -34,11 +34,12 @@ def smooth(
     from driftline.cli.output import check_targets, recording_for, save_picture, table_writer
     from driftline.formats.writers.messages import Layout
     from driftline.offline.smooth import PASSES, Smoothed, check_smoothable, smooth_series
+    from driftline.plotting.recording import Recording
 
     chosen, by_key = source.model(model, parameters, params)
     check_smoothable(chosen)
     check_targets([output], plot, source.path, params)
-    recording = recording_for(plot, chosen, plot_key, plot_span, source.fields.timezone)
+    recording = recording_for(plot, chosen, plot_key, plot_span, source.fields.timezone, Recording)
     for_a_person = sys.stdout.isatty() and output != "-"
     keys, shown, done = source.series(chosen), list[Smoothed](), 0
     with (

@@ -6,6 +6,7 @@ from driftline.declare.model import RESIDUAL, SURPRISE, Input, Kernel, Model, Ou
 from driftline.declare.particle_model import ParticleModel, parameter
 from driftline.declare.rule import Rule
 from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
+from driftline.declare.target import Target
 from driftline.numerics.jit import kernel
 from driftline.numerics.random import fill_normal, uniform
 from driftline.settings import setting
@@ -27,6 +28,7 @@ __all__ = [
     "Readings",
     "Rule",
     "Simulation",
+    "Target",
     "Tick",
     "fill_normal",
     "kernel",

@@ -14,6 +14,7 @@ from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.rule import Rule
 from driftline.declare.smoothing import Learned, Smoother
+from driftline.declare.target import Target, targets_of
 from driftline.errors import ConfigError
 from driftline.numerics import foreign
 from driftline.numerics.jit import Array, kernel
@@ -182,6 +183,14 @@ class Model(Settings):
         """How `driftline smooth` walks back through this model's states."""
         return None
 
+    def targets(self) -> tuple[Target, ...]:
+        """What `driftline forecast` gives paths of. If there is an output `forecast`, the first input."""
+        names = self.inputs()[0].columns
+        for output in self.outputs():
+            if output.name == "forecast" and len(output.columns) == len(names):
+                return targets_of(names, output.columns)
+        return ()
+
     def chart(self) -> Sequence[Panel]:
         """What to draw, from the top down. If nothing, it is guessed from names and units."""
         return ()
@@ -216,6 +225,10 @@ class Model(Settings):
     @functools.cached_property
     def input_columns(self) -> tuple[str, ...]:
         return tuple(name for declared in self.inputs() for name in declared.columns)
+
+    @functools.cached_property
+    def covariate_columns(self) -> tuple[str, ...]:
+        return tuple(name for each in self.inputs() if each.is_covariate for name in each.columns)
 
     @functools.cached_property
     def output_columns(self) -> tuple[str, ...]:

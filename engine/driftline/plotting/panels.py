@@ -151,4 +151,4 @@ def _label(series: Description, taken: dict[str, Any]) -> str:
         label += f", from {seconds / size:.3g} {unit} before"
     elif steps:
         label += f", from {steps:,} step{'s' * (steps > 1)} before"
-    return label + (", 90% band" if _banded(series) else "")
+    return label + (f", {series.get('interval', 90):g}% band" if _banded(series) else "")

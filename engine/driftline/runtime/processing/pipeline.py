@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Model, Rule
+from driftline.declare.local_time import LocalClock
 from driftline.declare.stepping import OK, RESTARTED
 from driftline.errors import ConfigError
 from driftline.formats.records import Observations, Problem
@@ -18,9 +19,12 @@ from driftline.formats.wire.decode import Problems
 from driftline.formats.wire.encode import EstimateBatch
 from driftline.numerics.jit import Array
 from driftline.runtime.alerts.alerter import Alert, Alerter
+from driftline.runtime.forecasting.paths import Forecaster, Origin
 from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
+from driftline.runtime.processing.recent_times import RecentTimes
 from driftline.runtime.processing.stepper import Stepper
 from driftline.runtime.state.table import StateTable
+from driftline.settings import zone_named
 
 KeyParameters = Mapping[str, Mapping[str, Any]]  # from a parameter file: what each key changes
 
@@ -54,9 +58,14 @@ class Pipeline:
         threads: int | None = None,
         refuse_duplicates: bool = False,
         by_key: KeyParameters | None = None,
+        timezone: str = "UTC",
     ) -> None:
         self.model, self.rules, self._by_key = model, rules, by_key or {}
+        self._zone = zone_named(
+            model.timezone if isinstance(model, LocalClock) and timezone == "UTC" else timezone
+        )
         self._stepper = Stepper(model, threads, refuse_duplicates)
+        self.recent_times = RecentTimes()
         self.alerter = Alerter(model, rules)
         self.table = StateTable(
             self._stepper.state_layout, len(rules), getattr(model, "seed", 0), len(model.output_columns)
@@ -78,6 +87,7 @@ class Pipeline:
         outputs, reports, unusual = self._stepper.run(
             self.table, rows, observations.times, observations.values
         )
+        self.recent_times.note(len(self.table.keys), rows, observations.times, reports)
         alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
         problems: Problems = {}
         if unusual:
@@ -91,6 +101,17 @@ class Pipeline:
         return BatchResult(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )
+
+    def forecaster(self, band: float) -> Forecaster:
+        """Raises ConfigError if the model has no paths."""
+        return Forecaster(self.model, band, self._zone)
+
+    def origin(self, key: str) -> Origin:
+        """A copy of a key that we have, from which to forecast."""
+        table, row = self.table, self.table.rows[key]
+        head, own = table.heads[[row]], self.variant(key, table.parameters.get(row, {}))
+        times = self.recent_times.of(row, int(head["steps"][0]), int(head["time"][0]))
+        return Origin(key, own, head, table.states[[row]], times)
 
     def variant(self, key: str, parameters: Mapping[str, Any]) -> Model | None:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""

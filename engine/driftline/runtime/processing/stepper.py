@@ -65,8 +65,19 @@ class Stepper:
                 self._constants = grown
             self._constants[np.atleast_1d(rows) + 1] = record_holding(guarded_kernel(model).constants)
 
-    def run(self, table: StateTable, rows: Array, times: Array, values: Array) -> tuple[Array, Array, int]:
-        """For values (n, inputs): outputs (n, outputs), reports (n,), and how many of those are unusual."""
+    def set_constant(self, name: str, value: float) -> bool:
+        """Returns whether the kernel has one of that name."""
+        if found := name in self._kernel.constants:
+            self._constants[name] = value
+        return found
+
+    def run(
+        self, table: StateTable, rows: Array, times: Array, values: Array, clocked: bool = False
+    ) -> tuple[Array, Array, int]:
+        """For values (n, inputs): outputs (n, outputs), reports (n,), and how many of those are unusual.
+
+        If `clocked`, a repeated time takes no step, even where each observation would be one.
+        """
         outputs, reports = np.empty((len(rows), self._out.itemsize // 8)), np.empty(len(rows), REPORT)
         # One dtype and layout for every call, or numba would compile again mid-stream.
         readings = np.require(values, np.float64, ["C", "W"]).reshape(-1).view(self._reading)
@@ -84,7 +95,7 @@ class Stepper:
                 table.heads,
                 table.states,
                 work,
-                self._step_length,
+                self._step_length or float(clocked),
                 self._refuse_duplicates,
                 order,
                 *batch,

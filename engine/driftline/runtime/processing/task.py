@@ -47,7 +47,7 @@ class Task:
     def __init__(self, plan: Plan, fields: Fields, wire_in: InputFormat, wire_out: WireFormat | None) -> None:
         config = self._config = plan.config
         self.pipeline = Pipeline(
-            plan.model, plan.rules, plan.threads, config.duplicates == "reject", plan.by_key
+            plan.model, plan.rules, plan.threads, config.duplicates == "reject", plan.by_key, fields.timezone
         )
         self._table, self._key_field, self._wire_out = self.pipeline.table, fields.key, wire_out
         wire: WireFormat = "json" if wire_in == "avro" else wire_in  # Avro comes parsed by the connector

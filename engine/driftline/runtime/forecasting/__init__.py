@@ -1,0 +1,1 @@
+"""Forecast paths: when the next steps fall, and what a key's state expects at each."""
