@@ -51,7 +51,7 @@ def test_a_missing_covariate_keeps_its_last_value_even_while_the_reading_is_stuc
 def test_local_time_agrees_with_the_zone_database(zone):
     change = 1711846800  # Berlin's, in March 2024
     seconds = np.sort([change - 1, change, *np.random.default_rng(0).integers(10**8, 4 * 10**9, 2000)])
-    data = {"time": seconds.astype("M8[s]"), "value": np.zeros(len(seconds))}
+    data = {"time": seconds, "value": np.zeros(len(seconds))}
     result = driftline.Filter(Echo(), timezone=zone).run(data)
     wanted = [datetime.fromtimestamp(each, ZoneInfo(zone)).utcoffset().total_seconds() for each in seconds]
     assert result["ahead"].tolist() == wanted
