@@ -7,7 +7,7 @@ Units come from the outputs. NAME has a 90% band if there is an output NAME_sd, 
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -52,6 +52,8 @@ def describe_chart(model: "Model", outputs: Collection[str] | None = None) -> li
     panels = model.chart() or _guessed_panels(model)
     for panel in panels:
         _check(model, panel)
+    if getattr(model, "transform", None) == "rate" and "rate" in model.output_columns:
+        panels = [_with_rate(panel) for panel in panels]
     kept = model.output_columns if outputs is None else outputs
     described = (_describe(model, panel, kept) for panel in panels)
     return [panel for panel in described if panel["series"]][:MOST_PANELS]
@@ -88,6 +90,11 @@ def _guessed_panels(model: "Model") -> list[Panel]:
         estimates = [name for name in estimates if name not in alike]
     panels += [Panel(name, estimates=[name]) for name in estimates[:3]]
     return [*panels, Panel("Probability", probabilities=chances)]
+
+
+def _with_rate(panel: Panel) -> Panel:
+    """The estimates are of a counter's rate, so that is drawn in place of the counter."""
+    return replace(panel, readings=(), derived=["rate"]) if "value" in panel.readings else panel
 
 
 def _check(model: "Model", panel: Panel) -> None:
