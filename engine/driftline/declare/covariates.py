@@ -10,7 +10,7 @@
 
 The step calls `covariates_of(reading)`, which is empty if there are none, so one step serves both cases.
 It never sees NaN there: a missing covariate keeps its last known value, which is 0 before any.
-A validator should call `check_names("covariates", self.input_columns)`.
+A validator should call `check_names("covariates", ["value", *self.covariates])`.
 """
 
 import functools

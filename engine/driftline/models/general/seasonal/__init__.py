@@ -1,6 +1,6 @@
 """A trend and a pattern that repeats, with alerts on what departs from them.
 
-    value = trend + Σ (a·cos ωt + b·sin ωt) + u        u' = persistence·u + e
+    value = trend + Σ (a·cos ωt + b·sin ωt) + β·covariates + u        u' = persistence·u + e
 
 This is dynamic harmonic regression (Young 1988): the trend and every a and b wander. The size of
 e, how that varies over the shortest period, and the persistence are learned. While a reading
@@ -21,7 +21,6 @@ from driftline.declare import (
     Free,
     Input,
     Kernel,
-    Model,
     Output,
     Panel,
     Readings,
@@ -30,19 +29,22 @@ from driftline.declare import (
     setting,
     with_sd,
 )
+from driftline.declare.covariates import covariates_setting, with_covariate_input, with_held_covariates
 from driftline.declare.limits import outlier_setting, stuck_setting
+from driftline.declare.local_time import LocalClock
 from driftline.declare.matrices import numbered
-from driftline.declare.names import comma_list
+from driftline.declare.names import Names, check_names, comma_list
+from driftline.declare.transform import Transformed
 from driftline.filters.gaussian import harmonic
 from driftline.filters.gaussian.system import autoregression
 from driftline.guards.monitor import MONITOR
 from driftline.learning import scale
 from driftline.learning.spacing import PACE
-from driftline.models.general.seasonal import timing
+from driftline.models.general.seasonal import familiarity, regression, timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, EARLY_BINS, GATE, WILD
 from driftline.models.general.seasonal.step import BINS, LARGEST_PERSISTENCE, UNTIMED, step
 from driftline.numerics.jit import Array
-from driftline.settings import PositiveDuration, parse_duration
+from driftline.settings import SECONDS, PositiveDuration, parse_duration
 
 FIRST_HARMONICS, LATER_HARMONICS, MOST_HARMONICS = 10, 30, 200
 SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
@@ -62,12 +64,12 @@ Spans = Annotated[list[Span], BeforeValidator(comma_list), Field(min_length=1, m
 Counts = Annotated[list[Annotated[int, Field(ge=1, le=MOST_HARMONICS)]], BeforeValidator(comma_list)]
 
 
-class Seasonal(Model):
+class Seasonal(LocalClock, Transformed):
     name = "seasonal"
     area = "General"
     summary = "A trend and daily, weekly or other cycles, with alerts on anomalies."
     examples = ({"step": "1h"},)
-    state_settings = ("step", "periods", "harmonics")
+    state_settings = ("step", "periods", "harmonics", "transform", "covariates")
 
     step: PositiveDuration | None = setting(
         None, "The time between readings. Unset: learned for each key, unless `periods` are in steps."
@@ -87,6 +89,7 @@ class Seasonal(Model):
         None, "An anomaly this long is a new level: steps, or a duration. Unset: the shortest period."
     )
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10**6)
+    covariates: Names = covariates_setting()
     stuck_after: int | None = stuck_setting(10)
     outlier_limit: float | None = outlier_setting(WILD)
 
@@ -99,6 +102,7 @@ class Seasonal(Model):
         if len(self._waves(self._periods())[0]) > MOST_HARMONICS:
             raise ValueError(f"harmonics: should add up to at most {MOST_HARMONICS}")
         self._patience()
+        check_names("covariates", ["value", *self.covariates])
         return self
 
     def _learns_step(self) -> bool:
@@ -127,6 +131,13 @@ class Seasonal(Model):
         """0 stands for the shortest period."""
         return 0.0 if self.patience is None else self._length("patience", self.patience)
 
+    def _follows_clock(self) -> bool:
+        """Only whole days are tied to the wall clock: a tide is not."""
+        if not self.periods:
+            return True
+        unit = self.step.total_seconds() if self.step else 1.0 if self._learns_step() else math.nan
+        return any(round(each * unit, 3) % SECONDS["d"] == 0 for each in self._periods())
+
     def _waves(self, periods: list[float]) -> Array:
         """Rows of each wave's frequency, period and harmonic. A shared one is the shortest period's."""
         waves: dict[str, tuple[float, int, int]] = {}
@@ -139,11 +150,12 @@ class Seasonal(Model):
         return np.array(list(waves.values())).T
 
     def inputs(self) -> tuple[Input, ...]:
-        return (Input("value", "The reading."),)
+        return with_covariate_input(self.covariates, Input("value", "The reading."))
 
     def outputs(self) -> tuple[Output, ...]:
         amplitudes = numbered("amplitude{}", len(self._periods()))
-        return (
+        effects = tuple(f"effect_{name}" for name in self.covariates)
+        return self.with_bands(
             Output("expected", "The usual reading for this time, judged before it came.", "value"),
             Output("expected_sd", "The standard deviation of readings about it.", "value"),
             Output("departure", "How far this reading is from that.", "normal deviations"),
@@ -157,6 +169,7 @@ class Seasonal(Model):
             Output("persistence", "As given or learned."),
             Output("shifted", "1 where an anomaly was accepted as the new level, else 0."),
             Output("spacing", "The length of a step, as given or learned.", "seconds"),
+            *[Output("effects", "What one unit of each covariate adds.", parts=effects)] * bool(effects),
         )
 
     def chart(self) -> list[Panel]:
@@ -191,7 +204,8 @@ class Seasonal(Model):
         }
 
     def refusals(self) -> dict[int, str]:
-        return {UNTIMED: "there is no time: give one, or set `step`, such as 5m, or `periods` in steps"}
+        untimed = "there is no time: give one, or set `step`, such as 5m, or `periods` in steps"
+        return super().refusals() | {UNTIMED: untimed}
 
     def kernel(self) -> Kernel:
         calendars = [self._periods(i) for i in range(len(timing.CALENDARS))]
@@ -215,8 +229,11 @@ class Seasonal(Model):
             "patience": self._patience(),
             "patience_is_time": isinstance(self.patience, timedelta),
             "horizon": float(self.horizon),
+            "follows_clock": self._follows_clock(),
+            "first_effect": self.output_columns.index("spacing") + 1,
+            **self.zone_constants(),
         }
-        n = harmonic.WAVES + 2 * count
+        n = harmonic.WAVES + 2 * count + len(self.covariates)
         vector, by_phase, by_side = ("f8", (n,)), (scale.SCALE, (BINS + 1,)), (scale.SCALE, (2,))
         state = {"t": "f8", "mean": vector, "cov": ("f8", (n, n)), "feed": MONITOR, "pace": PACE}
         state |= {"errors": by_phase, "departures": by_phase}
@@ -224,14 +241,18 @@ class Seasonal(Model):
         state |= dict.fromkeys(
             ("persistence", "information", "run", "unrest", "onsets", "wild", "far", "echo"), "f8"
         )
+        state |= {"shifts": "f8", "usual_gaps": familiarity.MISSES, "usual_errors": familiarity.MISSES}
+        state["covariates"] = (regression.SEEN, (len(self.covariates) or 1,))
         work = dict.fromkeys(("row", "spread", "q"), vector)
-        return Kernel(step, constants, state, work | {"plan": timing.plan_layout(count)})
+        plain = Kernel(step, constants, state, work | {"plan": timing.plan_layout(count)})
+        return self.transformed(with_held_covariates(plain, self.inputs()))
 
     def fitting(self, readings: Readings) -> Fitting:
         # Setting anomalies aside puts small steps in the likelihood, on which a gradient search stalls.
         return Fitting([Free("memory"), Free("trend_memory"), Free("persistence", 0.5)], exact=False)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        self.check_simulable()
         periods = [each / (SIMULATED_SPACING if self._learns_step() else 1) for each in self._periods()]
         (frequencies, _, orders), longest = self._waves(periods), max(periods)
         prior, q = np.zeros((2, harmonic.WAVES + 2 * len(frequencies)))
@@ -245,4 +266,6 @@ class Seasonal(Model):
         cosines, sines = walks[:, harmonic.WAVES :: 2], walks[:, harmonic.WAVES + 1 :: 2]
         seasonal = (cosines * np.cos(angles) + sines * np.sin(angles)).sum(axis=1)
         noise = autoregression(phi, shocks[:, harmonic.NOISE])
-        return Simulation({"value": trend + seasonal + noise}, {"trend": trend})
+        covariates = {name: rng.standard_normal(steps) for name in self.covariates}
+        value = trend + seasonal + noise + sum(covariates.values())
+        return Simulation({"value": value, **covariates}, {"trend": trend})

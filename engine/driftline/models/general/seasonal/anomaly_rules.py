@@ -16,6 +16,7 @@ WILD = 6.0  # the surprise that raises `outlier`, and by default is not learned 
 # A feed at rest has no noise to measure a move by, so every move is given this departure.
 MOVED = 10.0
 MOST_MOVES, MOST_AWAY = 3.5, 0.25  # in about the longest period, and as a share of its readings
+MOST_SHIFTS = 2.0  # likewise; a feed that keeps coming to rest at a new level is a square wave
 
 # Beyond TAIL deviations a normal exceeds it by 0.37 on average. A longer tail is shrunk to fit.
 TAIL, USUAL_EXCESS, TAIL_PRIOR, TAIL_MEMORY = 2.0, 0.37, 10.0, 200.0
@@ -28,6 +29,7 @@ def at_rest(plan: Record, state: Record, y: float, dt: float, out: Record) -> bo
     """Any move is an anomaly. Says whether the feed is still at rest: not if moves last or are common."""
     out.expected, out.expected_sd, out.shifted = state.feed.last, 0.0, 0.0
     state.onsets *= math.exp(-dt / plan.longest)
+    state.shifts *= math.exp(-dt / plan.longest)
     if math.isnan(y):
         return True
     away = y != state.feed.last
@@ -40,6 +42,7 @@ def at_rest(plan: Record, state: Record, y: float, dt: float, out: Record) -> bo
     if rare and state.run < plan.patience and state.unrest < MOST_AWAY * state.feed.count:
         return True
     out.shifted = rare
+    state.shifts += 1
     state.run = state.onsets = state.unrest = 0.0
     state.feed.count = state.feed.repeats = 0
     return False
@@ -73,4 +76,4 @@ def is_echo(plan: Record, state: Record, gap: float) -> bool:
 
 @kernel
 def _early_part(plan: Record, t: float) -> int:
-    return min(int((t + 0.25) / (2 * plan.longest) * EARLY_BINS), EARLY_BINS - 1)
+    return min(int(max(t + 0.25, 0.0) / (2 * plan.longest) * EARLY_BINS), EARLY_BINS - 1)

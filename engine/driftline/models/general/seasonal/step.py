@@ -3,15 +3,17 @@
 import math
 
 from driftline.declare import BROKEN, OK, RESTARTED, Tick
+from driftline.declare.covariates import covariates_of
 from driftline.filters.gaussian import harmonic, kalman
 from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
 from driftline.guards import monitor
 from driftline.guards.checks import extend, is_outlier
 from driftline.learning import scale
 from driftline.learning.spacing import MOST_MISFITS, elapsed
-from driftline.models.general.seasonal import anomaly_rules, timing
-from driftline.models.general.seasonal.anomaly_rules import CLEAR, GATE
+from driftline.models.general.seasonal import anomaly_rules, familiarity, regression, timing
+from driftline.models.general.seasonal.anomaly_rules import CLEAR, GATE, MOST_SHIFTS
 from driftline.numerics.jit import Array, Record, kernel
+from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
 UNTIMED = 1
@@ -49,35 +51,48 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     timing.fill_plan(c, spacing, plan)
     phi = state.persistence if math.isnan(c.persistence) else c.persistence
     harmonic.fill_wander(plan.frequencies, phi, plan.trend_memory, plan.memory, work.q)
-    for i in range(WAVES, len(mean)):
+    for i in range(WAVES, len(plan.prior)):
         work.q[i] = work.q[i] if plan.prior[i] > 0 else 0.0
     forgets = state.echo == HEARD and not (state.run or math.isnan(y))
     if forgets:
         _forget_pattern(state)
-        _start(c, state, work, y, phi)
+        _start(c, state, work, reading, phi)
     elif not state.feed.changes and state.feed.count >= FIRST_READINGS:
         if not anomaly_rules.at_rest(plan, state, y, dt, out):
-            _start(c, state, work, y, phi)
+            _start(c, state, work, reading, phi)
+            state.feed.changes = int(state.shifts > MOST_SHIFTS)
     elif state.feed.changes or (state.feed.count and y != state.feed.last):
-        state.t += dt
+        _pass_time(plan, state, dt - timing.clock_change(c, out.spacing, tick.time, -dt))
+        regression.prepare(c, state, work, covariates_of(reading))
         noise = mean[NOISE]
         harmonic.predict(mean, cov, work.q, phi, min(dt, LONGEST_GAP * plan.memory))
         _observe(c, state, work, y, dt, phi, noise, out)
     else:  # a feed that has not moved teaches nothing, so its first cycle has not begun
-        _start(c, state, work, y, phi)
+        _start(c, state, work, reading, phi)
     sound = math.isfinite(mean[TREND] + cov[TREND, TREND] + state.errors[BINS].squares)
     wrong = state.unrest > LONGEST_UNREST * plan.patience or state.pace.count >= MOST_MISFITS
     if not sound or wrong or monitor.began_wildly(state.feed):
         return BROKEN
-    _publish(c, state, work, phi, out)
+    _publish(c, state, work, tick, phi, out)
     return RESTARTED if forgets else OK
 
 
 @kernel
-def _start(c: Record, state: Record, work: Record, y: float, phi: float) -> None:
+def _pass_time(plan: Record, state: Record, steps: float) -> None:
+    """`t` is on the wall clock, so it may go back."""
+    for misses in (state.usual_gaps, state.usual_errors):
+        familiarity.clear(plan, misses, state.t, state.t + steps)
+    state.t += steps
+
+
+@kernel
+def _start(c: Record, state: Record, work: Record, reading: Record, phi: float) -> None:
+    y = reading.value
+    regression.begin(state, covariates_of(reading))
+    regression.prepare(c, state, work, covariates_of(reading))
     for i in range(len(state.mean)):
         fill(state.cov[i], 0.0)
-        state.cov[i, i] = work.plan.prior[i]
+        state.cov[i, i] = work.plan.prior[i] if i < len(work.plan.prior) else 0.0
     _forget_noise(state, phi)
     harmonic.fill_row(work.plan.frequencies, state.t, work.row)
     monitor.watch(c, state.feed, y)
@@ -110,12 +125,19 @@ def _observe(
         else:
             departure = anomaly_rules.temper(c, state.departure_tails, z)
         surprise, state.far = anomaly_rules.temper(c, state.error_tails, out.residual), z * (abs(z) > GATE)
+    novelty = familiarity.excuse(plan, state.usual_gaps, state.t, gap, departure)
     if state.feed.count >= FIRST_READINGS:
-        out.surprise, out.departure = surprise, departure
+        out.departure = novelty
+        out.surprise = familiarity.excuse(plan, state.usual_errors, state.t, error, surprise)
+    if abs(state.run) < plan.shortest / 2:  # or one long anomaly would come to excuse itself
+        familiarity.note(plan, state.usual_gaps, state.t, gap)
+        familiarity.note(plan, state.usual_errors, state.t, error)
+    # On the first pass there is no pattern to depart from, so only a lone spike is set aside.
+    knows = state.t > plan.shortest
     was_out = state.run != 0
-    begins = _time_anomaly(plan, state, departure, gap, min(dt, plan.patience / 4))
+    begins = _time_anomaly(plan, state, departure * knows, gap, min(dt, plan.patience / 4))
     if state.run and not state.echo:
-        state.echo = HEARD if anomaly_rules.is_echo(plan, state, gap) and departure > GATE else 0
+        state.echo = HEARD if anomaly_rules.is_echo(plan, state, gap) and novelty > GATE else 0
     wild = is_outlier(c, surprise) or is_outlier(c, error, UNSURE * math.sqrt(variance * usual))
     state.wild = extend(state.wild, wild)
     teaches, memory = monitor.watch(c, state.feed, y), max(plan.memory, SHORTEST_MEMORY)
@@ -137,10 +159,13 @@ def _observe(
     if abs(state.run) >= plan.patience:
         state.run, out.shifted = 0.0, 1.0
         _forget_noise(state, phi)
+        if state.unrest > 1.5 * plan.patience:  # a second new level straight after the first is a new slope
+            cov[SLOPE, SLOPE] += plan.prior[SLOPE]
+            mean[SLOPE] += gap / plan.patience
         _attribute(state, work, y, TREND)
     elif was_out and not state.run:  # u held the anomaly, and its fall is no news of the pattern
         _attribute(state, work, y, NOISE)
-    elif not (state.run or state.wild):
+    elif not (state.run or state.wild) or not (knows or state.wild == 1):
         kalman.correct(mean, cov, work.spread, error / variance, 1 / variance)
     elif state.wild != 1:  # a lone spike is not even followed
         _attribute(state, work, y, NOISE)
@@ -150,6 +175,9 @@ def _observe(
 def _forget_pattern(state: Record) -> None:
     """Done only once, or a spike too sharp for the waves would stop a key from ever learning."""
     fill(state.mean, 0.0)
+    for part in range(len(state.usual_gaps)):
+        fill(state.usual_gaps[part], 0.0)
+        fill(state.usual_errors[part], 0.0)
     _fade_scales(state, 0.0)
     state.t = state.run = state.unrest = state.wild = state.persistence = state.information = 0.0
     state.feed.count, state.echo = 0, ANSWERED
@@ -227,23 +255,29 @@ def _learn_persistence(state: Record, noise: float, residual: float, weight: flo
 
 
 @kernel
-def _publish(c: Record, state: Record, work: Record, phi: float, out: Record) -> None:
+def _publish(c: Record, state: Record, work: Record, tick: Tick, phi: float, out: Record) -> None:
+    """The forecast takes the covariates to stay as they are, in work.row."""
     mean, cov, row, q, h = state.mean, state.cov, work.row, work.q, c.horizon
-    out.trend, out.slope, out.persistence, out.seasonal = mean[TREND], mean[SLOPE], phi, 0.0
+    waves_end = len(work.plan.prior)
+    out.slope, out.persistence, out.seasonal = mean[SLOPE], phi, 0.0
+    out.trend, doubt = regression.trend(state, waves_end)
     whole = state.errors[BINS]
-    out.trend_sd = math.sqrt(cov[TREND, TREND] * scale.widened(scale.variance(whole), whole.dof))
+    out.trend_sd = math.sqrt(doubt * scale.widened(scale.variance(whole), whole.dof))
     left, gained = harmonic.noise_over(phi, h)
     gained += q[TREND] * h + q[SLOPE] * h**3 / 3
     fill(out.amplitude, 0.0)
-    for i in range(WAVES, len(mean)):
+    for i in range(WAVES, waves_end):
         out.seasonal += row[i] * mean[i]
         out.amplitude[c.owners[work.plan.calendar, (i - WAVES) // 2]] += mean[i] * mean[i]
     for k in range(len(out.amplitude)):
         out.amplitude[k] = math.sqrt(out.amplitude[k])
-    harmonic.fill_row(work.plan.frequencies, state.t + h, row)
+    for i in range(waves_end, len(mean)):
+        as_numbers(out)[c.first_effect + i - waves_end] = mean[i] if cov[i, i] else math.nan
+    then = state.t + h + timing.clock_change(c, out.spacing, tick.time, h)
+    harmonic.fill_row(work.plan.frequencies, then, row)
     for i in range(WAVES, len(mean)):
         gained += row[i] * row[i] * q[i] * h
     row[NOISE], row[TREND], row[SLOPE] = left, 1.0, h
     out.forecast, variance = harmonic.project(mean, cov, row, work.spread)
-    usual, dof = _local(state.errors, _part(work.plan, state.t + h), 1.0)
+    usual, dof = _local(state.errors, _part(work.plan, then), 1.0)
     out.forecast_sd = math.sqrt((variance + gained) * scale.widened(usual, dof))

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from driftline.declare.local_time import zone_offset
 from driftline.filters.gaussian.harmonic import NOISE, SLOPE, TREND, WAVES
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.settings import SECONDS
@@ -15,6 +16,9 @@ from driftline.settings import SECONDS
 CALENDARS = (("1d", "7d"), ("7d",), ("1y",))
 HALF_DAY, THREE_DAYS = SECONDS["d"] / 2, SECONDS["d"] * 3.0
 AMPLITUDE = 100.0  # prior deviation of a period's first harmonic, in shocks; the kth has a kth of it
+RISE = (
+    1000.0  # that of the trend's rise in the longest period; with less, the first cycle takes it for a wave
+)
 
 
 def plan_layout(waves: int) -> np.dtype:
@@ -27,6 +31,15 @@ def plan_layout(waves: int) -> np.dtype:
 @kernel
 def calendar_for(seconds: float) -> int:
     return int(seconds >= HALF_DAY) + int(seconds >= THREE_DAYS)
+
+
+@kernel
+def clock_change(c: Record, spacing: float, time: float, steps: float) -> float:
+    """The steps by which the wall clock is put forward between `time` and so many steps from it."""
+    if not c.follows_clock:
+        return 0.0
+    length = 1e6 * spacing
+    return (zone_offset(c, time + np.rint(steps * length)) - zone_offset(c, time)) / length
 
 
 @kernel
@@ -47,7 +60,7 @@ def fill_prior(frequencies: Array, orders: Array, longest: float, prior: Array) 
 
     A wave faster than the readings can show gets none, nor does the sine that is 0 at every step.
     """
-    prior[NOISE], prior[TREND], prior[SLOPE] = 0.0, 0.0, (0.1 * AMPLITUDE / longest) ** 2
+    prior[NOISE], prior[TREND], prior[SLOPE] = 0.0, 0.0, (RISE / longest) ** 2
     for k in range(len(frequencies)):
         variance = (AMPLITUDE / orders[k]) ** 2
         prior[WAVES + 2 * k] = variance if frequencies[k] < math.pi + 1e-9 else 0.0
