@@ -37,6 +37,14 @@ def note(plan: Record, misses: Array, t: float, miss: float) -> None:
 
 
 @kernel
+def largest(misses: Array) -> float:
+    found = 0.0
+    for part in range(len(misses)):
+        found = max(found, misses[part, 0], misses[part, 1])
+    return found
+
+
+@kernel
 def excuse(plan: Record, misses: Array, t: float, miss: float, deviations: float) -> float:
     """`deviations`, but at most CLEAR for a miss of the familiar size, and in proportion for others."""
     side = int(miss > 0)

@@ -69,6 +69,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         _observe(c, state, work, y, dt, phi, noise, out)
     else:  # a feed that has not moved teaches nothing, so its first cycle has not begun
         _start(c, state, work, reading, phi)
+    if state.unrest > LONGEST_UNREST * plan.patience and _is_roughly_right(plan, state):
+        _reopen(plan, state)
     sound = math.isfinite(mean[TREND] + cov[TREND, TREND] + state.errors[BINS].squares)
     wrong = state.unrest > LONGEST_UNREST * plan.patience or state.pace.count >= MOST_MISFITS
     if not sound or wrong or monitor.began_wildly(state.feed):
@@ -181,6 +183,24 @@ def _forget_pattern(state: Record) -> None:
     _fade_scales(state, 0.0)
     state.t = state.run = state.unrest = state.wild = state.persistence = state.information = 0.0
     state.feed.count, state.echo = 0, ANSWERED
+
+
+@kernel
+def _is_roughly_right(plan: Record, state: Record) -> bool:
+    """Whether the pattern's swing is larger than every recent miss."""
+    power = 0.0
+    for i in range(WAVES, len(plan.prior)):
+        power += state.mean[i] ** 2
+    return familiarity.largest(state.usual_gaps) ** 2 < power
+
+
+@kernel
+def _reopen(plan: Record, state: Record) -> None:
+    """Intervention (West and Harrison 1997): keep a pattern that has begun to drift, but doubt it afresh."""
+    for i in range(len(plan.prior)):
+        state.cov[i, i] += plan.prior[i]
+    _fade_scales(state, 1.0)
+    state.unrest = 0.0
 
 
 @kernel
