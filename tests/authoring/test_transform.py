@@ -1,4 +1,7 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -9,7 +12,9 @@ from driftline.declare.smoothing import Smoother
 from driftline.declare.transform import Transformed
 from driftline.errors import StateError
 from driftline.models.general.level import Level as Plain
+from support.results import raised
 
+CASES = Path(__file__).parents[1] / "cases"
 KNOWN = {"obs_var": 0.25, "level_var": 0.01}
 WALK = np.random.default_rng(0).normal(0, [0.1, 0.5], (300, 2))
 Z = 8 + WALK[:, 0].cumsum() + WALK[:, 1]
@@ -131,6 +136,16 @@ def test_a_counter_gives_its_rate_through_resets_gaps_and_repeated_times():
     smoothed = driftline.smooth(Level(**KNOWN, transform="rate"), data)
     np.testing.assert_allclose(smoothed["level"], driftline.smooth(Level(**KNOWN), rates)["level"])
     assert describe_chart(Level(transform="rate"))[0]["series"][0]["column"] == "rate"
+
+
+def test_a_north_wind_is_not_averaged_to_south():
+    ours = Filter(Level(transform="angle")).run(pd.read_csv(CASES / "wind_direction.csv"))
+    assert np.median(abs((ours["level"] + 180) % 360 - 180)) < 10
+
+
+def test_lognormal_latencies_are_not_outliers_under_log():
+    ours = Filter(Level(transform="log")).run(pd.read_csv(CASES / "latency_lognormal.csv"))
+    assert len(raised(ours, "outlier")) <= 3 and (ours["forecast_lo"][20:] > 0).all()
 
 
 def test_what_cannot_be_done_is_refused():

@@ -45,7 +45,7 @@ def covariance(t, phi):
     """Of the pattern and of the noise at these hours, in shocks, with the priors written out."""
     both, apart = np.minimum.outer(t, t), np.abs(np.subtract.outer(t, t))
     wander = 1 / (1 + ((1 - phi) * WEEK) ** 2)
-    pattern = 1e8 + wander * both + (10 / WEEK) ** 2 * np.outer(t, t)
+    pattern = 1e8 + wander * both + (1000 / WEEK) ** 2 * np.outer(t, t)
     pattern += wander / (4 * WEEK) ** 2 * both**2 * (both / 3 + apart / 2)
     waves = [(DAY, k) for k in range(1, 11)] + [(WEEK, k) for k in range(1, 31) if k % 7]
     for period, k in waves:
@@ -124,11 +124,12 @@ def test_a_quiet_hour_is_judged_by_its_own_noise():
     [
         np.where(T == 0, 1e3, noisy()),
         np.where(T == 7, 1e100, noisy()),
+        np.where(abs(T - 20) < 2, 1e3, noisy()),
         np.where((T > 2 * WEEK) & (T < 4 * WEEK), 0, noisy()),
         noisy() + np.where(T < 3 * WEEK, 3 * PATTERN, 0),
         PATTERN + (noisy() - PATTERN) * np.where(T < 3 * WEEK, 0.1, 1),
     ],
-    ids=["first", "early", "stuck", "reshaped", "noisier"],
+    ids=["first", "early", "first day", "stuck", "reshaped", "noisier"],
 )
 def test_it_recovers_and_is_as_keen_as_before(spoilt):
     ours = run(spoilt + 15 * (T[-10] == T))

@@ -8,12 +8,13 @@ import numpy as np
 
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.harmonic import TREND
+from driftline.guards.checks import extend
 from driftline.numerics.jit import Array, Record, kernel
 
 EFFECT = 1000.0  # prior deviation, in shocks, of what a covariate's first change does
-FAR = 100.0  # reaches; after such a change, a prior that was made for the first would be absurdly wide
+FAR = 100.0  # priors; a change that leaves this much doubt shows that the covariate has another scale
 
-SEEN = np.dtype([("origin", "f8"), ("reach", "f8")])
+SEEN = np.dtype([("origin", "f8"), ("reach", "f8"), ("far", "i8")])
 
 
 @kernel
@@ -23,19 +24,26 @@ def begin(state: Record, covariates: Array) -> None:
 
 
 @kernel
-def prepare(c: Record, state: Record, work: Record, covariates: Array) -> None:
-    """Fill the covariates' places in work.row and work.q, and give a new coefficient its prior."""
-    first = len(state.mean) - len(covariates)
+def prepare(c: Record, state: Record, work: Record, covariates: Array) -> bool:
+    """Fill the covariates' places in work.row and work.q. Says whether the reading can be judged.
+
+    It cannot with a covariate far beyond its reach. If that lasts, its coefficient is learned afresh.
+    """
+    first, usable = len(state.mean) - len(covariates), True
+    wander = work.q[TREND] * (c.trend_memory / c.memory) ** 2
     for j in range(len(covariates)):
         seen, i = state.covariates[j], first + j
         x = work.row[i] = covariates[j] - seen.origin
-        unknown = not 0 < state.cov[i, i] * seen.reach**2 < 1
-        if unknown and abs(x) > FAR * seen.reach:
+        seen.far = extend(seen.far, state.cov[i, i] * x * x > (FAR * EFFECT) ** 2)
+        if seen.far == 1:
+            usable = False
+        elif seen.far or (x and not seen.reach):
             kalman.forget(state.mean, state.cov, i)
-            state.cov[i, i] = (EFFECT / x) ** 2
-        seen.reach = max(seen.reach, abs(x))
-        wander = work.q[TREND] * (c.trend_memory / c.memory) ** 2
+            state.cov[i, i], seen.reach = (EFFECT / x) ** 2, abs(x)
+        else:
+            seen.reach = max(seen.reach, abs(x))
         work.q[i] = wander / seen.reach**2 if seen.reach else 0.0
+    return usable
 
 
 @kernel

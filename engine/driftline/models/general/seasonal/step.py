@@ -53,6 +53,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     harmonic.fill_wander(plan.frequencies, phi, plan.trend_memory, plan.memory, work.q)
     for i in range(WAVES, len(plan.prior)):
         work.q[i] = work.q[i] if plan.prior[i] > 0 else 0.0
+    if not regression.prepare(c, state, work, covariates_of(reading)) and state.feed.count:
+        y = math.nan
     forgets = state.echo == HEARD and not (state.run or math.isnan(y))
     if forgets:
         _forget_pattern(state)
@@ -63,7 +65,6 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             state.feed.changes = int(state.shifts > MOST_SHIFTS)
     elif state.feed.changes or (state.feed.count and y != state.feed.last):
         _pass_time(plan, state, dt - timing.clock_change(c, out.spacing, tick.time, -dt))
-        regression.prepare(c, state, work, covariates_of(reading))
         noise = mean[NOISE]
         harmonic.predict(mean, cov, work.q, phi, min(dt, LONGEST_GAP * plan.memory))
         _observe(c, state, work, y, dt, phi, noise, out)
@@ -143,7 +144,7 @@ def _observe(
     wild = is_outlier(c, surprise) or is_outlier(c, error, UNSURE * math.sqrt(variance * usual))
     state.wild = extend(state.wild, wild)
     teaches, memory = monitor.watch(c, state.feed, y), max(plan.memory, SHORTEST_MEMORY)
-    if teaches:
+    if teaches or state.shifts > MOST_SHIFTS:  # a square wave repeats itself without being stuck
         # A long anomaly counts for little more than a short one, once it is known what is usual.
         weight = 1 / max(abs(state.run), 1.0) ** 2 if state.t > 2 * plan.longest else 1.0
         # In their first cycle the waves can follow anything, so departures look too small.
