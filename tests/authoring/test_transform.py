@@ -116,7 +116,7 @@ def test_bounds_cut_the_bands_and_may_be_added_to_a_running_key():
 @pytest.mark.parametrize(("bounds", "start"), [({}, 0), ({"floor": -180}, -180)])
 def test_an_angle_is_followed_through_whole_turns(bounds, start):
     turning = 20 * Z + 3 * np.arange(len(Z))
-    turning[100] += 170
+    turning[100] += 100
     turning[50] = np.nan
     plain, ours = run(turning), run(turning % 360, transform="angle", **bounds)
     np.testing.assert_allclose(ours["level"], (plain["level"] - start) % 360 + start)

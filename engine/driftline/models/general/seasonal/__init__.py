@@ -229,7 +229,7 @@ class Seasonal(LocalClock, Transformed):
             "patience": self._patience(),
             "patience_is_time": isinstance(self.patience, timedelta),
             "horizon": float(self.horizon),
-            "follows_clock": self._follows_clock(),
+            "follows_clock": self.timezone != "UTC" and self._follows_clock(),
             "first_effect": self.output_columns.index("spacing") + 1,
             **self.zone_constants(),
         }
