@@ -16,6 +16,7 @@ from driftline.declare.model import SEED, Input, Kernel, Model, Output, Simulati
 from driftline.declare.names import Names
 from driftline.declare.smoothing import Learned, Smoother, Trace, moving_clouds, particle_smoother
 from driftline.declare.stepping import BROKEN, Tick
+from driftline.declare.target import Target, targets_of
 from driftline.errors import ConfigError
 from driftline.filters.particle import driver, scalar_equations, smc
 from driftline.learning import liu_west, parameters, spread_floors
@@ -96,6 +97,10 @@ class ParticleModel(Model):
         learned = learned_outputs(self._ranges(), "The parameters, learned or given.")
         ess = Output("ess", "Effective sample size.", "particles")
         return (*estimates, ess, *learned, *delayed_outputs(self.lag, *estimates))
+
+    def targets(self) -> tuple[Target, ...]:
+        names = [each.name for each in self.reports]
+        return targets_of(names, names, ahead=False)
 
     def kernel(self) -> Kernel:
         n, table = self.particles, self._table()

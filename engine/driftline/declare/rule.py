@@ -24,6 +24,12 @@ class Rule(Settings):
     output: str = setting(..., "The output to watch.")
     above: float | None = setting(None, "Raise when the output is above this.")
     below: float | None = setting(None, "Raise when the output is below this.")
+    within: Wait | None = setting(
+        None, "Watch the forecast path, this many steps or this long ahead, in place of the output now."
+    )
+    probability: float = setting(
+        0.5, "With `within`: how probable it must be, at some step, that the threshold is passed.", gt=0, lt=1
+    )
     clear: float | None = setting(None, "Clear when the output is back to this. Unset: the threshold.")
     min_duration: Wait = setting(
         0, "Raise only once the breach has lasted this many observations, or this long."
@@ -42,6 +48,10 @@ class Rule(Settings):
         if self.direction * (self.clear_threshold - self.threshold) > 0:
             side = "above" if self.direction > 0 else "below"
             raise ValueError(f"'clear' ({self.clear}) must not be {side} the threshold ({self.threshold})")
+        if self.within is None and "probability" in self.model_fields_set:
+            raise ValueError("'probability' needs 'within', the time to look ahead")
+        if self.within is not None and not self.within:
+            raise ValueError("'within' should be longer than zero")
         return self
 
     @property

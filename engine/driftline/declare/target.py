@@ -3,8 +3,13 @@
 A path comes from stepping a copy of a key's state through missing readings, and reading an output at each.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+
+from driftline.declare.stepping import Tick
+from driftline.numerics.jit import Record, inline_kernel
+from driftline.numerics.layout import as_numbers
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,17 @@ class Target:
     output: str
     ahead: bool = True  # the output is about the next step, given `horizon` = 1; if not, about its own
     positive: bool = False  # OUTPUT_sd is that of a lognormal law, and not of a normal one
+    floor: float = -math.inf  # where a normal law's interval is cut off
 
 
 def targets_of(names: Sequence[str], outputs: Sequence[str], ahead: bool = True) -> tuple[Target, ...]:
     return tuple(Target(name, output, ahead) for name, output in zip(names, outputs, strict=True))
+
+
+@inline_kernel
+def is_idle(reading: Record, tick: Tick) -> bool:
+    """Whether this is a missing reading at a repeated time. A path starts with one: it must move nothing."""
+    idle = tick.dt == 0 and not tick.first
+    for value in as_numbers(reading):
+        idle &= math.isnan(value)
+    return bool(idle)

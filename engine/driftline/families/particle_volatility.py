@@ -6,6 +6,7 @@ from collections.abc import Callable
 from driftline.declare import BROKEN, OK, Input, Model, Panel, Rule, Tick
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.model import SEED
+from driftline.declare.target import Target
 from driftline.families import returns
 from driftline.filters.particle import driver, smc
 from driftline.guards import checks
@@ -29,6 +30,9 @@ class ParticleVolatility(Model):
 
     def inputs(self) -> tuple[Input, ...]:
         return returns.INPUTS
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("volatility", "volatility", ahead=False, positive=True),)
 
     def chart(self) -> list[Panel]:
         return [*returns.PANELS]

@@ -10,6 +10,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from driftline.runtime.processing.task import Task
+from driftline.service.forecasts import ForecastQuery, ForecastQueue
 from driftline.service.host import PipelineHost
 from driftline.service.posts import post_observations
 from driftline.service.replies import RefusedError, json_reply
@@ -44,6 +45,7 @@ def api_routes(hosts: Sequence[PipelineHost]) -> list[web.RouteDef]:
         web.get(ROOT + "/{name}/alerts", of_pipeline(_alerts)),
         web.get(ROOT + "/{name}/estimate", of_pipeline(_estimate)),
         web.get(ROOT + "/{name}/history", of_pipeline(_history)),
+        web.get(ROOT + "/{name}/forecast", of_pipeline(functools.partial(_forecast, ForecastQueue()))),
         web.post(ROOT + "/{name}/observations", of_pipeline(post_observations)),
     ]
 
@@ -106,19 +108,29 @@ async def _estimate(host: PipelineHost, request: web.Request) -> web.Response:
         alerts = in_order(active_alerts(task.pipeline, 1, row)[1])
         return {"estimate": current_estimate(task.pipeline, row), "alerts": alerts}
 
-    return await _about_key(host, request, look)
+    return json_reply(await _about_key(host, request, look))
 
 
 async def _history(host: PipelineHost, request: web.Request) -> web.Response:
     def look(task: Task, row: int) -> dict[str, Any]:
         return {"points": host.recent.watch(request.query["key"], current_estimate(task.pipeline, row))}
 
-    return await _about_key(host, request, look)
+    return json_reply(await _about_key(host, request, look))
+
+
+async def _forecast(queue: ForecastQueue, host: PipelineHost, request: web.Request) -> web.Response:
+    def look(task: Task, row: int) -> dict[str, Any]:
+        return {"pipeline": task.pipeline, "origin": task.pipeline.origin(request.query["key"])}
+
+    query = ForecastQuery(host.model, request.query)
+    found = await _about_key(host, request, look)
+    answer = await queue.answer(query, found.pop("pipeline"), found.pop("origin"))
+    return json_reply(found | answer)
 
 
 async def _about_key(
     host: PipelineHost, request: web.Request, look: Callable[[Task, int], dict[str, Any]]
-) -> web.Response:
+) -> dict[str, Any]:
     if not (key := request.query.get("key", "")):
         raise RefusedError(400, "name the key in the query, as ?key=KEY")
 
@@ -130,7 +142,7 @@ async def _about_key(
         if key in task.pipeline.table.rows and (
             found := await _committed(task, functools.partial(find, task))
         ):
-            return json_reply({"key": key, "partition": number, **found})
+            return {"key": key, "partition": number, **found}
     if not host.ready:
         raise RefusedError(503, "the pipeline is not ready, so this worker may yet get the key")
     host.recent.forget([key])

@@ -19,6 +19,7 @@ from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_covariance, as_matrix, as_vector, numbered
 from driftline.declare.model import SEED
+from driftline.declare.target import is_idle
 from driftline.families import regimes
 from driftline.families.learned_noise import with_learned_noise
 from driftline.families.state_space import StateSpace
@@ -202,6 +203,13 @@ class Switching(StateSpace, Regime):
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """Regimes change in whole steps, so elapsed time is rounded to them, and to at least one."""
     mixture, first = state.mixture, tick.first or tick.dt > LONGEST_GAP
+    if is_idle(reading, tick):
+        state.oldest = math.nan
+        if mixture.waiting:
+            mixture_kalman.expand(mixture, work.tree, regimes.extend, (c, c, work))
+        now = mixture_kalman.leaves(work.tree) if mixture.waiting else mixture_kalman.kept(mixture, work.tree)
+        _publish(c, now, out)
+        return OK
     if first:
         regimes.start(mixture, c.mean0, c.cov0)
     steps = 1 if first else at_least_one_step(tick)
@@ -216,7 +224,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             return BROKEN
         mixture_kalman.select(mixture, work.tree, c.method, tick.stream, state.draws)
         state.draws += 1
-    _publish(c, work.tree, loglik, out)
+    regimes.score(work.tree, loglik, out)
+    _publish(c, mixture_kalman.leaves(work.tree), out)
     return RESTARTED if first and not tick.first else OK
 
 
@@ -227,7 +236,8 @@ def step_merging(c: Record, state: Record, work: Record, reading: Record, tick: 
     if first:
         regimes.start(state.merged, c.mean0, c.cov0)
     copy_vector(reading.value, work.reading)
-    out.loglik = regimes.advance(c, c, state.merged, work, 0 if first else at_least_one_step(tick), first)
+    steps = 0 if first or is_idle(reading, tick) else at_least_one_step(tick)
+    out.loglik = regimes.advance(c, c, state.merged, work, steps, first)
     return OK if math.isfinite(out.loglik) else BROKEN
 
 
@@ -244,13 +254,12 @@ def step_looking_ahead(
 
 
 @kernel
-def _publish(c: Record, tree: Record, loglik: float, out: Record) -> None:
-    paths, weights = mixture_kalman.leaves(tree)
+def _publish(c: Record, now: tuple[Array, Array], out: Record) -> None:
+    paths, weights = now
     mixture_kalman.regime_probabilities(paths, weights, out.regimes)
     for i in range(len(c.axes)):
         out.mean[i], variance = mixture_kalman.moments(paths, weights, c.axes[i])
         out.sd[i] = math.sqrt(variance)
-    regimes.score(tree, loglik, out)
     for j in range(len(out.forecast)):
         out.forecast[j], out.forecast_sd[j] = _forecast(c, paths, weights, j)
 

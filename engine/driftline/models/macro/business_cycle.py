@@ -36,6 +36,7 @@ from driftline.declare.clock import LONGEST_GAP, at_least_one_step
 from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_vector
 from driftline.declare.rule import OUTLIER
+from driftline.declare.target import is_idle
 from driftline.families import regimes
 from driftline.filters.discrete import belief
 from driftline.filters.mixture import mixture_kalman
@@ -165,6 +166,11 @@ class BusinessCycle(Model):
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """state.running is 0 until the filter starts, and then 1 more than the outliers in a row."""
+    if is_idle(reading, tick):
+        if state.running:
+            _set_noise(c, state.moments, work)
+            _publish(c, state.mixture, mixture_kalman.kept(state.mixture, work.tree), work, out)
+        return OK
     steps, growth = at_least_one_step(tick), reading.growth
     if math.isnan(growth) and state.gdp > 0 and steps == 1:
         growth = 100 * (math.log(reading.gdp) - math.log(state.gdp))
@@ -186,7 +192,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             state.running = 1 + extend(state.running - 1, is_outlier(c, out.surprise))
         if must_restart(c, state.running - 1):
             restarted, state.running = True, 0
-        _publish(c, state.mixture, work, out)
+        _publish(c, state.mixture, mixture_kalman.leaves(work.tree), work, out)
     moments.absorb(state.moments, growth, c.memory)
     lost_scale = learns and scaled and not state.moments.sd
     return RESTARTED if restarted or lost_scale else OK
@@ -208,8 +214,8 @@ def _set_noise(c: Record, seen: Record, work: Record) -> None:
 
 
 @kernel
-def _publish(c: Record, mixture: Record, work: Record, out: Record) -> None:
-    paths, weights = mixture_kalman.leaves(work.tree)
+def _publish(c: Record, mixture: Record, now: tuple[Array, Array], work: Record, out: Record) -> None:
+    paths, weights = now
     mixture_kalman.regime_probabilities(paths, weights, work.shares)
     out.p_recession = work.shares[0]
     out.factor, variance = mixture_kalman.moments(paths, weights, c.h[0, 0])

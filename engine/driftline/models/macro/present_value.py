@@ -17,6 +17,7 @@ import numpy as np
 
 from driftline.declare import Fitting, Free, Input, Output, Panel, Readings, Rule, Simulation, with_sd
 from driftline.declare.rule import OUTLIER
+from driftline.declare.target import Target, targets_of
 from driftline.families.preset import SCORES, Preset
 from driftline.filters.gaussian.system import Readout, System
 from driftline.settings import PositiveDuration, setting
@@ -65,6 +66,10 @@ class PresentValue(Preset):
             Output("discount_news", "The rest of it: news of lower returns to come.", RATE),
             *SCORES,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        names = ("expected_return", "expected_growth")
+        return targets_of(names, names, ahead=False)
 
     def chart(self) -> list[Panel]:
         return [

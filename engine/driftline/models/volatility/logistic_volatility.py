@@ -29,6 +29,7 @@ from driftline.declare import (
 from driftline.declare.fitting import typical_return
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.declare.target import Target
 from driftline.families import hidden_scale, logistic, returns
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import belief, fixed_grid
@@ -75,6 +76,9 @@ class LogisticVolatility(Model):
             Output("p_high", "The probability that it is in its high regime, near the cap."),
             Output("rho", "ρ, learned or given."),
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("volatility", "volatility", ahead=False, positive=True),)
 
     def chart(self) -> list[Panel]:
         return [*returns.PANELS, Panel("Regime", probabilities=["p_low", "p_high"])]

@@ -14,7 +14,9 @@ from driftline.formats.times import format_time
 from driftline.formats.wire.encode import published_time
 from driftline.numerics.fingerprint import digest
 from driftline.numerics.jit import Array
+from driftline.runtime.alerts import crossings
 from driftline.runtime.alerts.latches import EVENT, RULE, latch_kernel
+from driftline.runtime.forecasting.paths import LONGEST_HORIZON
 from driftline.runtime.state.table import StateTable
 from driftline.settings import microseconds, suggest
 
@@ -36,6 +38,8 @@ def resolve_rules(
             )
         if name in rules:
             rules[name] = rules[name].overridden(change, place)
+        elif "within" in change:
+            rules[name] = Rule.parse({**change, "output": _forecast_output(model, change, place)}, place)
         elif "output" in change:
             rules[name] = Rule.parse(change, place)
         else:
@@ -43,6 +47,12 @@ def resolve_rules(
             raise ConfigError(
                 f"{place}: a new alert type needs an 'output'; to change one of {model.name}'s, {hint}"
             )
+        if rules[name].within is not None:
+            _forecast_output(model, {"output": rules[name].output}, place)
+            if (model.step or isinstance(rules[name].within, int)) and (
+                crossings.span_in_steps(model, rules[name]) > LONGEST_HORIZON
+            ):
+                raise ConfigError(f"{place}.within: should be at most {LONGEST_HORIZON:,} steps")
         for output in (rules[name].output, *rules[name].include):
             if output not in model.output_columns:
                 hint = suggest(output, model.output_columns)
@@ -50,17 +60,31 @@ def resolve_rules(
     return {name: rule for name, rule in rules.items() if rule.enabled}
 
 
+def _forecast_output(model: Model, rule: Mapping[str, Any], place: str) -> str:
+    """A rule may name what is forecast or the output that does it; or neither, if there is no choice."""
+    if not (targets := model.targets()):
+        raise ConfigError(f"{place}.within: {model.name} has no forecast paths")
+    given = rule.get("output", targets[0].output if len(targets) == 1 else "")
+    for target in targets:
+        if given in (target.name, target.output):
+            return target.output
+    hint = suggest(str(given), [target.output for target in targets])
+    raise ConfigError(f"{place}.output: with `within`, it should be one that has a path; {hint}")
+
+
 class Alerter:
     """Runs a pipeline's rules over its estimates, and words each alert that is raised or cleared."""
 
     def __init__(self, model: Model, rules: Mapping[str, Rule]) -> None:
         self._model, self._rules = model, list(rules.items())
-        self._packed = np.array([self._pack(rule) for rule in rules.values()], RULE)
+        self._looking = [name for name, rule in rules.items() if rule.within is not None]
+        self._packed = np.array([self._pack(*each) for each in rules.items()], RULE)
         self._untimed_step = microseconds(model.step or timedelta(seconds=1))
 
-    def _pack(self, rule: Rule) -> tuple[float, ...]:
+    def _pack(self, name: str, rule: Rule) -> tuple[float, ...]:
+        columns = self._model.output_columns
         return (
-            self._model.output_columns.index(rule.output),
+            len(columns) + self._looking.index(name) if rule.within else columns.index(rule.output),
             rule.direction,
             rule.threshold,
             rule.clear_threshold,
@@ -70,16 +94,29 @@ class Alerter:
         )
 
     def check(
-        self, table: StateTable, rows: Array, times: Array, outputs: Array, reports: Array, muted: bool
+        self,
+        table: StateTable,
+        rows: Array,
+        times: Array,
+        outputs: Array,
+        reports: Array,
+        muted: bool,
+        looks: crossings.Looks,
     ) -> list[Alert]:
         rows, times = (np.require(each, np.int64, ["C", "W"]) for each in (rows, times))
         events = np.empty(len(rows) * len(self._rules), EVENT)
+        watched = outputs
+        if self._looking:
+            watched = np.hstack([outputs, crossings.watched_columns(self._looking, looks, len(rows))])
         count = latch_kernel()(
-            self._packed, table.latches, rows, outputs, reports, times, self._untimed_step, muted, events
+            self._packed, table.latches, rows, watched, reports, times, self._untimed_step, muted, events
         )
         return [
-            self._describe(table.keys[rows[i]], int(times[i]), int(reports["step"][i]), outputs[i], *event)
-            for i, *event in sorted(events[:count].tolist())
+            self._describe(
+                table.keys[rows[i]], int(times[i]), int(reports["step"][i]), outputs[i], rule, *event
+            )
+            | self._describe_look(looks, i, rule, bool(event[0]))
+            for i, rule, *event in sorted(events[:count].tolist())
         ]
 
     def close_episodes(self, key: str, latches: Array, time: str | int, why: str) -> list[Alert]:
@@ -88,7 +125,7 @@ class Alerter:
             self.envelope(key, name, (int(latch["changed_step"]), int(latch["changed_clock"])), False, time)
             | {"severity": rule.severity, "message": f"{rule.message or name} (cleared): {why}"}
             | {"threshold": rule.clear_threshold}
-            | dict.fromkeys((rule.output, *rule.include))
+            | dict.fromkeys((rule.output, *rule.include, *["crossing_time"] * bool(rule.within)))
             for (name, rule), latch in zip(self._rules, latches, strict=True)
             if latch["raised"]
         ]
@@ -124,6 +161,17 @@ class Alerter:
             | {"threshold": rule.threshold if raised else rule.clear_threshold}
             | {output: shown[output] for output in (rule.output, *rule.include)}
         )
+
+    def _describe_look(self, looks: crossings.Looks, i: int, rule_index: int, raised: bool) -> Alert:
+        """What a rule with `within` says otherwise."""
+        name, rule = self._rules[rule_index]
+        if (look := looks.get((i, name))) is None:
+            return {}
+        crossing = look.likely_at if look.expected_at is None else look.expected_at
+        return {
+            "message": (rule.message or name) + crossings.worded(self._model, rule, look, raised),
+            "crossing_time": crossing if raised else None,
+        }
 
 
 def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:

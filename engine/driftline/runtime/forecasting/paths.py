@@ -104,12 +104,15 @@ class Forecaster:
             raise InputError("it has had no reading since it was reset or started again")
         self._table.heads[WALKER], self._table.states[WALKER] = origin.head[0], origin.state[0]
         self._table.heads["own"] = False
-        times, gap, spacing, step = np.full(horizon, NO_TIME), 0, "1 step, as there are no times", None
+        step = None
         if len(origin.times):
             step = self._step_length()
             calendar = calendar_of(origin.times, self._zone, step)
             times = _times(calendar, horizon, int(origin.times[-1]), span)
             gap, spacing = calendar.gap, calendar.description
+        else:
+            times = np.full(horizon, NO_TIME)
+            gap, spacing = 0, "1 step, as there are no times"
         blanks = np.full((len(times), len(self._model.input_columns)), math.nan)
         if covariates and self._covariates:
             blanks[:, self._covariates] = covariates(origin.key, times, gap)
@@ -180,7 +183,7 @@ class Forecaster:
                 spread = np.sqrt(np.log1p((sd / mean) ** 2))
                 edges = [mean * np.exp(side * self._band * spread - spread**2 / 2) for side in (-1, 1)]
             else:
-                edges = [mean + side * self._band * sd for side in (-1, 1)]
+                edges = [np.maximum(mean + side * self._band * sd, target.floor) for side in (-1, 1)]
         return np.nan_to_num(np.column_stack([mean, *edges]), nan=math.nan, posinf=math.nan, neginf=math.nan)
 
 

@@ -19,6 +19,7 @@ from driftline.formats.wire.decode import Problems
 from driftline.formats.wire.encode import EstimateBatch
 from driftline.numerics.jit import Array
 from driftline.runtime.alerts.alerter import Alert, Alerter
+from driftline.runtime.alerts.crossings import Lookout, Looks, Stepped, run_with_looks
 from driftline.runtime.forecasting.paths import Forecaster, Origin
 from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
 from driftline.runtime.processing.recent_times import RecentTimes
@@ -67,6 +68,9 @@ class Pipeline:
         self._stepper = Stepper(model, threads, refuse_duplicates)
         self.recent_times = RecentTimes()
         self.alerter = Alerter(model, rules)
+        self._lookouts = {
+            name: Lookout(model, name, rule, self.forecaster) for name, rule in rules.items() if rule.within
+        }
         self.table = StateTable(
             self._stepper.state_layout, len(rules), getattr(model, "seed", 0), len(model.output_columns)
         )
@@ -84,11 +88,8 @@ class Pipeline:
     ) -> BatchResult:
         """A `muted` replay raises no alerts. `rows` saves looking up the keys, if the caller has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
-        outputs, reports, unusual = self._stepper.run(
-            self.table, rows, observations.times, observations.values
-        )
-        self.recent_times.note(len(self.table.keys), rows, observations.times, reports)
-        alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted)
+        (outputs, reports, unusual), looks = self._step_and_look(rows, observations)
+        alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted, looks)
         problems: Problems = {}
         if unusual:
             kept, problems = refusals(self.model, reports["status"], observations.times, observations.index)
@@ -101,6 +102,17 @@ class Pipeline:
         return BatchResult(
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )
+
+    def _step_and_look(self, rows: Array, observations: Observations) -> tuple[Stepped, Looks]:
+        def step(part: slice) -> Stepped:
+            times = observations.times[part]
+            stepped = self._stepper.run(self.table, rows[part], times, observations.values[part])
+            self.recent_times.note(len(self.table.keys), rows[part], times, stepped[1])
+            return stepped
+
+        if not self._lookouts:
+            return step(slice(None)), {}
+        return run_with_looks(self._lookouts, self.table, rows, observations.times, step, self.origin)
 
     def forecaster(self, band: float) -> Forecaster:
         """Raises ConfigError if the model has no paths."""

@@ -17,6 +17,7 @@ from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rul
 from driftline.declare.fitting import Fitting, Free, Readings
 from driftline.declare.limits import outlier_setting
 from driftline.declare.matrices import Matrix, Vector, as_chain, as_matrix, numbered
+from driftline.declare.target import Target
 from driftline.filters.discrete import belief, markov_poisson
 from driftline.models.credit.default_intensity import em, step
 from driftline.numerics.jit import Array
@@ -100,6 +101,9 @@ class DefaultIntensity(Model):
             Output("durations", "The regimes' mean lengths, likewise.", "years", numbered("duration{}", k)),
             RESIDUAL,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("intensity", "intensity", ahead=False, positive=True),)
 
     def chart(self) -> list[Panel]:
         return [

@@ -33,6 +33,7 @@ from driftline.declare.limits import restart_setting
 from driftline.declare.matrices import Vector, as_vector
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.declare.target import Target
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
 from driftline.filters.gaussian.system import autoregression
@@ -86,7 +87,7 @@ class Frailty(Model):
             Input("defaults", "How many defaulted in the period."),
             Input("exposure", "Firms at risk, times the steps that they were. Missing: the last, or 1."),
             *(
-                Input(f"covariate_{i}", "A covariate. Missing: the last.", parts=(name,))
+                Input(f"covariate_{i}", "A covariate. Missing: the last.", parts=(name,), is_covariate=True)
                 for i, name in enumerate(self.covariates)
             ),
         )
@@ -103,6 +104,9 @@ class Frailty(Model):
             SURPRISE,
             RESIDUAL,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("defaults", "forecast", floor=0),)
 
     def chart(self) -> list[Panel]:
         return [

@@ -32,6 +32,7 @@ from driftline.declare.model import SEED, learned_outputs
 from driftline.declare.names import check_names
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Learned, Smoother
+from driftline.declare.target import Target, targets_of
 from driftline.errors import ConfigError
 from driftline.filters.discrete import adaptive_grid
 from driftline.filters.gaussian import nonlinear_kalman
@@ -206,6 +207,9 @@ class Nonlinear(Model):
 
     def _per_reading(self, pattern: str) -> tuple[str, ...]:
         return numbered(pattern, self._system().readings)
+
+    def targets(self) -> tuple[Target, ...]:
+        return targets_of(self._per_reading("value{}"), self._per_reading("expected{}"), ahead=False)
 
     def chart(self) -> list[Panel]:
         return state_panels(self.input_columns, len(self.initial_mean), self._per_reading("expected{}"), 0)

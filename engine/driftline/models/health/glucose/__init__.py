@@ -14,6 +14,7 @@ from pydantic import model_validator
 
 from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation
 from driftline.declare.limits import outlier_setting
+from driftline.declare.target import Target
 from driftline.models.health.glucose import adaptive, features, feed, refitting, regimes, simulator
 from driftline.settings import PositiveDuration, setting
 
@@ -122,6 +123,9 @@ class Glucose(Model):
             Output("sensor_age", "From raw current: the time since the sensor was replaced.", "days"),
             RESIDUAL,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("glucose", "glucose", ahead=False, floor=0),)
 
     def chart(self) -> list[Panel]:
         levels, forecast = self._levels(), {"forecast_30": timedelta(minutes=30)}

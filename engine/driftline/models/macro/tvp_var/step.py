@@ -11,6 +11,7 @@ from numpy import float32 as f32
 
 from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.clock import at_least_one_step
+from driftline.declare.target import is_idle
 from driftline.filters.discrete.belief import add_tails
 from driftline.filters.mixture import per_particle_kalman
 from driftline.filters.particle import driver, smc
@@ -31,7 +32,8 @@ MEMORY = 40.0  # readings, for the usual volatility and the size of changes
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     equations, n = state.equations, len(state.equations)
-    for left in range(at_least_one_step(tick) - 1, -1, -1):
+    steps = 0 if is_idle(reading, tick) else at_least_one_step(tick)
+    for left in range(steps - 1, -1, -1):
         set_regressors(equations, work.x)
         for i in range(n):
             equation, work.changes[i] = equations[i], 0.0

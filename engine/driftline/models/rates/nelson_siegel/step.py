@@ -4,6 +4,7 @@ import math
 
 from driftline.declare import BROKEN, OK, RESTARTED, Tick
 from driftline.declare.clock import LONGEST_GAP, at_least_one_step
+from driftline.declare.target import is_idle
 from driftline.families import regimes
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters.mixture import mixture_kalman
@@ -19,6 +20,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     """state.count is of the curves since the start, and state.idle of the steps since the last one."""
     if is_senseless(reading.yields):
         return NOT_A_YIELD
+    if is_idle(reading, tick) and state.count:
+        _set_noise(c, state, work)
+        _publish_curve(c, mixture_kalman.kept(state.mixture, work.tree), work, out)
+        _forecast(c, state, work, out)
+        return OK
     status = OK
     if tick.dt > LONGEST_GAP and state.count:
         status, state.count = RESTARTED, 0
@@ -39,7 +45,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     state.idle += steps
     if first and math.isnan(out.loglik):
         return status
-    squares = _publish_curve(c, state, work, out)
+    _publish_curve(c, mixture_kalman.leaves(work.tree), work, out)
+    squares = _follow_curve(c, state, work, out)
     if not math.isnan(out.loglik):
         if first:  # its score shows only the vague prior
             out.loglik = out.surprise = out.residual = math.nan
@@ -47,13 +54,18 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             _learn(c, state, work.move, squares)
         _add_unexplained(c.h[0], work.reading, state.misfit, work.gram, work.move)
         state.count, state.idle = state.count + 1, 0
+    _forecast(c, state, work, out)
+    return status
+
+
+@kernel
+def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
     paths, weights = regimes.look_ahead(c, state.mixture, work, c.horizon)
     lasting = c.misfit_persistence ** float(c.horizon)
     for j in range(len(state.misfit)):
         mean, variance = mixture_kalman.moments(paths, weights, c.h[0, j])
         out.forecast[j] = mean + lasting * state.misfit[j]
         out.forecast_sd[j] = math.sqrt(variance + c.noise_ahead * work.r[0, 0, 0])
-    return status
 
 
 @kernel
@@ -82,21 +94,28 @@ def _set_noise(c: Record, state: Record, work: Record) -> None:
 
 
 @kernel
-def _publish_curve(c: Record, state: Record, work: Record, out: Record) -> float:
-    """Also leaves the factors' move in work.move. Returns the mean E[noise²]."""
-    paths, weights = mixture_kalman.leaves(work.tree)
+def _publish_curve(c: Record, now: tuple[Array, Array], work: Record, out: Record) -> None:
+    """Also leaves the variance of each fitted yield in work.y."""
+    paths, weights = now
     mixture_kalman.regime_probabilities(paths, weights, work.shares)
     out.p_volatile = work.shares[1]
     for i in range(len(c.shape)):
         out.shape[i], variance = mixture_kalman.moments(paths, weights, c.shape[i])
         out.shape_sd[i] = math.sqrt(variance)
+    for j in range(len(out.fitted)):
+        out.fitted[j], work.y[j] = mixture_kalman.moments(paths, weights, c.h[0, j])
+
+
+@kernel
+def _follow_curve(c: Record, state: Record, work: Record, out: Record) -> float:
+    """Leaves the factors' move in work.move. Returns the mean E[noise²]."""
     for i in range(3):
         drift = work.shares[0] * c.state_offset[0, i] + work.shares[1] * c.state_offset[1, i]
         work.move[i] = out.shape[i] - c.f[0, i, i] * state.factors[i] - drift
         state.factors[i] = out.shape[i]
     squares = seen = 0.0
     for j in range(len(work.reading)):
-        out.fitted[j], variance = mixture_kalman.moments(paths, weights, c.h[0, j])
+        variance = work.y[j]
         if not math.isnan(work.reading[j]):
             squares, seen = squares + (work.reading[j] - out.fitted[j]) ** 2 + variance, seen + 1
     return squares / seen

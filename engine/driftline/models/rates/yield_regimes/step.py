@@ -4,6 +4,7 @@ import math
 
 from driftline.declare import OK, Tick
 from driftline.declare.clock import at_least_one_step
+from driftline.declare.target import is_idle
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters.discrete import belief
 from driftline.guards.checks import is_outlier, winsorise
@@ -23,7 +24,8 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     """state.last (m,) holds each maturity's last yield, and state.ages the steps since."""
     if is_senseless(reading.yields):
         return NOT_A_YIELD
-    k, pairs, steps = len(work.regimes), state.pairs, at_least_one_step(tick)
+    k, pairs = len(work.regimes), state.pairs
+    steps = 0 if is_idle(reading, tick) else at_least_one_step(tick)
     if tick.first:
         copy_vector(c.start, pairs)
         fill(state.last, math.nan)

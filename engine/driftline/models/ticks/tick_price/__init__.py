@@ -22,6 +22,7 @@ from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings
 from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.declare.matrices import Vector
+from driftline.declare.target import Target
 from driftline.learning import recursive_ml
 from driftline.models.ticks.tick_price import step
 from driftline.models.ticks.tick_price.clustering import KINDS, convention_for
@@ -90,6 +91,9 @@ class TickPrice(Model):
             Output("off_tick", "The share of the last 50 new prices or so that fell between ticks."),
             replace(RESIDUAL, description="Φ⁻¹ of the chance of a lower price, with ties split at random."),
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("value", "value", ahead=False),)
 
     def chart(self) -> list[Panel]:
         return [

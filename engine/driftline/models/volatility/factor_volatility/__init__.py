@@ -18,6 +18,7 @@ from driftline.declare.limits import outlier_setting, restart_setting, stuck_set
 from driftline.declare.matrices import Matrix, as_covariance, as_vector, listed
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
+from driftline.declare.target import Target
 from driftline.families import logistic, returns
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
@@ -106,6 +107,9 @@ class FactorVolatility(Model):
             Output("surprise", "How far the oddest return fell from its forecast.", "normal deviations"),
             RESIDUAL,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return tuple(Target(name, name, ahead=False, positive=True) for name in self._named("volatility"))
 
     def chart(self) -> list[Panel]:
         return [
