@@ -26,8 +26,8 @@ class PathReport:
     def add(self, path: Path) -> None:
         self._keys_by_spacing[path.spacing].append(path.key)
         self._shown = [*self._shown, path][:SHOWN_KEYS]
-        if (known := int(np.isfinite(path.bands).all(axis=2).any(axis=1).sum())) < self._horizon:
-            self._cut_short[path.key] = known
+        if (known := np.count_nonzero(np.isfinite(path.bands.sum(axis=2)).any(axis=1))) < self._horizon:
+            self._cut_short[path.key] = int(known)
 
     def show_notes(self) -> None:
         """The spacing that was taken, and the keys that lack all or part of a path."""

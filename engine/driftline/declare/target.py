@@ -4,8 +4,9 @@ A path comes from stepping a copy of a key's state through missing readings, and
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
 
 from driftline.declare.stepping import Tick
 from driftline.numerics.jit import Record, inline_kernel
@@ -25,6 +26,9 @@ class Target:
     ahead: bool = True  # the output is about the next step, given `horizon` = 1; if not, about its own
     positive: bool = False  # OUTPUT_sd is that of a lognormal law, and not of a normal one
     floor: float = -math.inf  # where a normal law's interval is cut off
+    # For a model that makes its own forecasts of a positive quantity, at a few leads and with 90% bands:
+    # those outputs, by lead. The path runs through them from `output`, and ends at the last.
+    leads: Mapping[timedelta, str] = field(default_factory=dict)
 
 
 def targets_of(names: Sequence[str], outputs: Sequence[str], ahead: bool = True) -> tuple[Target, ...]:

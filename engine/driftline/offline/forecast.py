@@ -67,7 +67,7 @@ def path_of(forecaster: Forecaster, origin: Origin, horizon: int, future: Future
     """Raises InputError, which says why the key has no path."""
     path = forecaster.path(origin, horizon, future)
     if np.isnan(path.bands).any(axis=2).all():
-        raise InputError("it has had too few readings")
+        raise InputError("the model has no forecast for it, after too few readings or a gap")
     return path
 
 

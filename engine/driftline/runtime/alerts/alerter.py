@@ -103,7 +103,7 @@ class Alerter:
         muted: bool,
         looks: crossings.Looks,
     ) -> list[Alert]:
-        rows, times = (np.require(each, np.int64, ["C", "W"]) for each in (rows, times))
+        """`rows` and `times` are writable, contiguous int64."""
         events = np.empty(len(rows) * len(self._rules), EVENT)
         watched = outputs
         if self._looking:

@@ -112,15 +112,15 @@ def span_in_steps(model: Model, rule: Rule) -> int:
 def run_with_looks(
     lookouts: Mapping[str, Lookout],
     table: StateTable,
-    rows: Array,
-    times: Array,
-    step: Callable[[slice], Stepped],
+    batch: tuple[Array, Array, Array],
+    step: Callable[..., Stepped],
     origin: Callable[[str], Origin],
 ) -> tuple[Stepped, Looks]:
-    """Step through a batch in pieces, stopping at each observation after which a look may be due.
+    """`step` through the rows, times and values in pieces, stopping wherever a look may be due.
 
     Between stops the table's counts and times are stale, but no look falls between them and the true ones.
     """
+    rows, times, _ = batch
     pieces, looks, start, waiting = [], Looks(), 0, Counter[int]()
     counts, lasts, streams = (table.heads[name] for name in ("steps", "time", "stream"))
     for i, (row, time) in enumerate(zip(rows.tolist(), times.tolist(), strict=True)):
@@ -128,7 +128,7 @@ def run_with_looks(
         waiting[row] += 1
         if not any(each.part_due(stream, (count, count + waiting[row]), moved) for each in lookouts.values()):
             continue
-        pieces.append(step(slice(start, i + 1)))
+        pieces.append(step(*(each[start : i + 1] for each in batch)))
         start = i + 1
         waiting.clear()
         steps, scored, status, _ = pieces[-1][1][-1].item()
@@ -136,7 +136,7 @@ def run_with_looks(
             part = lookout.part_due(stream, (steps, steps + 1), moved)
             if part and (look := lookout.look(partial(origin, table.keys[row]), part, time, scored)):
                 looks[i, name] = look
-    outputs, reports, unusual = zip(*pieces, step(slice(start, None)), strict=True)
+    outputs, reports, unusual = zip(*pieces, step(*(each[start:] for each in batch)), strict=True)
     return (np.concatenate(outputs), np.concatenate(reports), sum(unusual)), looks
 
 

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import timedelta, tzinfo
 from statistics import NormalDist
 
 import numpy as np
 
 from driftline.declare import Model
+from driftline.declare.chart import BAND_SDS
 from driftline.declare.stepping import NO_TIME, OK
 from driftline.declare.target import Target
 from driftline.errors import ConfigError, InputError
@@ -32,6 +33,7 @@ class Origin:
     head: Array  # (1,)
     state: Array  # (1,)
     times: Array  # its last few; none if it has no times
+    estimate: Array | None  # (outputs,) the last published, unless it was lost in a restore
 
     @property
     def steps(self) -> int:
@@ -78,11 +80,13 @@ class Forecaster:
 
     def __init__(self, model: Model, band: float, zone: tzinfo) -> None:
         self.targets = checked_targets(model)
-        if "horizon" in type(model).model_fields and dict(model)["horizon"] != 1:
+        if further := "horizon" in type(model).model_fields and dict(model)["horizon"] != 1:
             model = model.parse(given_settings(model) | {"horizon": 1})
         self._model, self._band, self._zone = model, band, zone
         self._stepper = Stepper(model, threads=1)
         banded = self._stepper.set_constant("band", band)
+        # If not, the published forecast is of another step or interval, or knew no future covariates.
+        self._starts_as_published = not (further or banded or model.covariate_columns)
         self._places = [_places(model, target, banded) for target in self.targets]
         self._covariates = [model.input_columns.index(name) for name in model.covariate_columns]
         self._table = StateTable(self._stepper.state_layout, 0, 0)
@@ -116,14 +120,14 @@ class Forecaster:
         blanks = np.full((len(times), len(self._model.input_columns)), math.nan)
         if covariates and self._covariates:
             blanks[:, self._covariates] = covariates(origin.key, times, gap)
-        if not self.targets[0].ahead:
-            outputs = self._walk(times, blanks)
+        if self.targets[0].leads:
+            unit = microseconds(self._model.step or timedelta(seconds=1))
+            ahead = times - origin.times[-1] if len(origin.times) else unit * np.arange(1, len(times) + 1)
+            bands = [self._through_leads(origin.estimate, target, ahead) for target in self.targets]
         else:
-            outputs = self._ahead(times, _departures(origin.times[-1:], times, step), blanks)
-        bands = np.stack(
-            [self._read(outputs, *each) for each in zip(self.targets, self._places, strict=True)], 1
-        )
-        return Path(origin.key, spacing, times, origin.steps + np.arange(len(times)), bands)
+            outputs = self._outputs(origin, times, step, blanks)
+            bands = [self._read(outputs, *each) for each in zip(self.targets, self._places, strict=True)]
+        return Path(origin.key, spacing, times, origin.steps + np.arange(len(times)), np.stack(bands, axis=1))
 
     def _step_length(self) -> int | None:
         """As it was given, or as the model has learned it. None if each observation is one step."""
@@ -134,11 +138,18 @@ class Forecaster:
         seconds = self._peek()[0, self._model.output_columns.index("spacing")]
         return round(seconds * 1e6) if seconds > 0 else None
 
-    def _ahead(self, times: Array, departures: Array, blanks: Array) -> Array:
-        """For each time, the outputs of a step before it."""
+    def _outputs(self, origin: Origin, times: Array, step: int | None, blanks: Array) -> Array:
+        """(h, outputs): those at each time; or a step before it, if the targets look ahead."""
+        if not self.targets[0].ahead:
+            return self._walk(times, blanks)
+        departures = _departures(origin.times[-1:], times, step)
         if np.isnan(blanks).all():
-            first = self._peek() if self._is_at(departures[0]) else self._walk(departures[:1], blanks[:1])
-            return np.vstack([first, self._walk(departures[1:], blanks[1:])])
+            if not self._is_at(departures[0]):
+                return self._walk(departures, blanks)
+            first = origin.estimate if self._starts_as_published else None
+            return np.vstack(
+                [self._peek() if first is None else first, self._walk(departures[1:], blanks[1:])]
+            )
         # A forecast needs the next step's covariates, while the state may have moved by this step's.
         outputs = []
         for i in range(len(times)):
@@ -185,6 +196,20 @@ class Forecaster:
             else:
                 edges = [np.maximum(mean + side * self._band * sd, target.floor) for side in (-1, 1)]
         return np.nan_to_num(np.column_stack([mean, *edges]), nan=math.nan, posinf=math.nan, neginf=math.nan)
+
+    def _through_leads(self, estimate: Array | None, target: Target, ahead: Array) -> Array:
+        """(h, 3), by linear interpolation. A 90% band is stretched in logarithms, which keeps its skew."""
+        if estimate is None:
+            return np.full((len(ahead), 3), math.nan)
+        published = dict(zip(self._model.output_columns, estimate, strict=True))
+        now, sd = published[target.output], published[f"{target.output}_sd"]
+        knots = [now * np.exp(BAND_SDS * sd / now * np.array([0, -1, 1]))]
+        knots += [[published[name + edge] for edge in ("", "_lo", "_hi")] for name in target.leads.values()]
+        leads = [0, *map(microseconds, target.leads)]
+        bands = np.column_stack(
+            [np.interp(ahead, leads, each, right=math.nan) for each in np.transpose(knots)]
+        )
+        return bands[:, :1] * (bands / bands[:, :1]) ** (self._band / BAND_SDS)
 
 
 def _places(model: Model, target: Target, banded: bool) -> list[int]:

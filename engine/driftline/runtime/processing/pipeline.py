@@ -22,8 +22,8 @@ from driftline.runtime.alerts.alerter import Alert, Alerter
 from driftline.runtime.alerts.crossings import Lookout, Looks, Stepped, run_with_looks
 from driftline.runtime.forecasting.paths import Forecaster, Origin
 from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
-from driftline.runtime.processing.recent_times import RecentTimes
-from driftline.runtime.processing.stepper import Stepper
+from driftline.runtime.processing.recent import Recent
+from driftline.runtime.processing.stepper import Stepper, writable
 from driftline.runtime.state.table import StateTable
 from driftline.settings import zone_named
 
@@ -66,7 +66,6 @@ class Pipeline:
             model.timezone if isinstance(model, LocalClock) and timezone == "UTC" else timezone
         )
         self._stepper = Stepper(model, threads, refuse_duplicates)
-        self.recent_times = RecentTimes()
         self.alerter = Alerter(model, rules)
         self._lookouts = {
             name: Lookout(model, name, rule, self.forecaster) for name, rule in rules.items() if rule.within
@@ -74,6 +73,7 @@ class Pipeline:
         self.table = StateTable(
             self._stepper.state_layout, len(rules), getattr(model, "seed", 0), len(model.output_columns)
         )
+        self.recent = Recent(self.table)
         if by_key:
             # These belong to the config, not the state: snapshots leave them out, so a new file takes effect.
             self.table.on_new_key = lambda row: self.set_parameters(row, {})
@@ -88,8 +88,14 @@ class Pipeline:
     ) -> BatchResult:
         """A `muted` replay raises no alerts. `rows` saves looking up the keys, if the caller has them."""
         rows = self.table.rows_for(observations.keys) if rows is None else rows
-        (outputs, reports, unusual), looks = self._step_and_look(rows, observations)
-        alerts = self.alerter.check(self.table, rows, observations.times, outputs, reports, muted, looks)
+        rows, times = writable(rows, np.int64), writable(observations.times, np.int64)
+        batch, looks = (rows, times, observations.values), Looks()
+        if self._lookouts:
+            stepped, looks = run_with_looks(self._lookouts, self.table, batch, self._step, self.origin)
+        else:
+            stepped = self._step(*batch)
+        outputs, reports, unusual = stepped
+        alerts = self.alerter.check(self.table, rows, times, outputs, reports, muted, looks)
         problems: Problems = {}
         if unusual:
             kept, problems = refusals(self.model, reports["status"], observations.times, observations.index)
@@ -103,16 +109,10 @@ class Pipeline:
             estimates, alerts, problems, resets, repeats, observations.index, rows, observations.values
         )
 
-    def _step_and_look(self, rows: Array, observations: Observations) -> tuple[Stepped, Looks]:
-        def step(part: slice) -> Stepped:
-            times = observations.times[part]
-            stepped = self._stepper.run(self.table, rows[part], times, observations.values[part])
-            self.recent_times.note(len(self.table.keys), rows[part], times, stepped[1])
-            return stepped
-
-        if not self._lookouts:
-            return step(slice(None)), {}
-        return run_with_looks(self._lookouts, self.table, rows, observations.times, step, self.origin)
+    def _step(self, rows: Array, times: Array, values: Array) -> Stepped:
+        outputs, reports, unusual = self._stepper.run(self.table, rows, times, values)
+        self.recent.note(rows, times, outputs, reports)
+        return outputs, reports, unusual
 
     def forecaster(self, band: float) -> Forecaster:
         """Raises ConfigError if the model has no paths."""
@@ -121,9 +121,9 @@ class Pipeline:
     def origin(self, key: str) -> Origin:
         """A copy of a key that we have, from which to forecast."""
         table, row = self.table, self.table.rows[key]
-        head, own = table.heads[[row]], self.variant(key, table.parameters.get(row, {}))
-        times = self.recent_times.of(row, int(head["steps"][0]), int(head["time"][0]))
-        return Origin(key, own, head, table.states[[row]], times)
+        own = self.variant(key, table.parameters.get(row, {}))
+        estimate = table.latest["values"][row].copy() if table.has_estimate([row])[0] else None
+        return Origin(key, own, table.heads[[row]], table.states[[row]], self.recent.times(row), estimate)
 
     def variant(self, key: str, parameters: Mapping[str, Any]) -> Model | None:
         """The model with one key's own parameters, or None if it has none. Raises ConfigError."""

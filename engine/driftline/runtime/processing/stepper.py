@@ -32,6 +32,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="kernel")
 
 
+def writable(array: Array, kind: type) -> Array:
+    """One dtype and layout for every call of a kernel, or numba would compile again mid-stream."""
+    return array if array.dtype == kind and array.flags.carray else np.array(array, kind, order="C")
+
+
 class Stepper:
     def __init__(self, model: Model, threads: int | None = None, refuse_duplicates: bool = False) -> None:
         kernel = self._kernel = guarded_kernel(model)
@@ -79,11 +84,10 @@ class Stepper:
         If `clocked`, a repeated time takes no step, even where each observation would be one.
         """
         outputs, reports = np.empty((len(rows), self._out.itemsize // 8)), np.empty(len(rows), REPORT)
-        # One dtype and layout for every call, or numba would compile again mid-stream.
-        readings = np.require(values, np.float64, ["C", "W"]).reshape(-1).view(self._reading)
+        readings = writable(values, np.float64).reshape(-1).view(self._reading)
         batch = (
-            np.require(rows, np.int64, ["C", "W"]),
-            np.require(times, np.int64, ["C", "W"]),
+            writable(rows, np.int64),
+            writable(times, np.int64),
             readings,
             outputs.reshape(-1).view(self._out),
             reports,

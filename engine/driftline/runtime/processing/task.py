@@ -219,10 +219,6 @@ class Task:
     ) -> None:
         started = time.perf_counter()
         results = self.pipeline.advance(observations, muted=outputs is None, rows=rows)
-        # Where a row repeats, numpy assigns its last value.
-        latest, estimates = self._table.latest, results.estimates
-        latest["steps"][results.rows], latest["time"][results.rows] = estimates.steps + 1, estimates.times
-        latest["values"][results.rows] = estimates.values
         if outputs is not None:
             outputs.kernel_seconds += time.perf_counter() - started
             outputs.results.append(results)

@@ -103,7 +103,7 @@ class DefaultIntensity(Model):
         )
 
     def targets(self) -> tuple[Target, ...]:
-        return (Target("intensity", "intensity", ahead=False, positive=True),)
+        return (Target("intensity", "intensity", ahead=False, floor=0),)
 
     def chart(self) -> list[Panel]:
         return [

@@ -27,9 +27,10 @@ from driftline.declare import (
 )
 from driftline.declare.chart import Panel, state_panels
 from driftline.declare.clock import CLOCK
+from driftline.declare.covariates import with_covariate_input, with_held_covariates
 from driftline.declare.matrices import LARGEST_DIMENSION, Vector, as_vector, listed, numbered
 from driftline.declare.model import SEED, learned_outputs
-from driftline.declare.names import check_names
+from driftline.declare.names import Names, check_names
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Learned, Smoother
 from driftline.declare.target import Target, targets_of
@@ -40,6 +41,7 @@ from driftline.filters.particle import guided, implicit, smc
 from driftline.learning import liu_west, spread_floors
 from driftline.learning.parameters import table_of
 from driftline.models.custom.nonlinear import laws, particles, regressions, smoothing, steps
+from driftline.models.custom.nonlinear.covariates import smoother_by_stretches, with_covariates_in_p
 from driftline.models.custom.nonlinear.functions import load
 from driftline.models.custom.nonlinear.structure import Structure, find_structure
 from driftline.models.custom.nonlinear.system import System
@@ -87,6 +89,9 @@ class Nonlinear(Model):
         ..., "A .py file with the model's functions, or the example `pendulum` or `logistic`."
     )
     parameters: dict[str, float] = setting({}, "Named numbers that the functions read as `p.NAME`.")
+    covariates: Names = setting(
+        [], "Further inputs, which they read likewise. A missing one keeps its last value."
+    )
     initial_mean: Vector = setting(
         ..., "The state at the first observation.", min_length=1, max_length=LARGEST_DIMENSION
     )
@@ -119,7 +124,8 @@ class Nonlinear(Model):
             raise ValueError("initial_sd: should not be negative")
         if self.filter == "grid" and len(self.initial_mean) > 1:
             raise ValueError(f"filter: the grid holds one state, not {len(self.initial_mean)}; try bootstrap")
-        self._system()
+        check_names("covariates", [*self.parameters, *self.covariates] if self.covariates else [])
+        check_names("covariates", ["covariates", *self.input_columns])
         if self.learning != "none":
             self._check_learning()
         return self
@@ -164,9 +170,12 @@ class Nonlinear(Model):
         return as_vector("initial_sd", self.initial_sd * (n if len(self.initial_sd) == 1 else 1), n)
 
     def _system(self) -> System:
-        known, shape = self.functions.systems, (len(self.initial_mean), *sorted(self.parameters))
+        known, shape = (
+            self.functions.systems,
+            (len(self.initial_mean), tuple(self.covariates), *sorted(self.parameters)),
+        )
         if shape not in known:
-            known[shape] = System(self.functions, self.initial_mean, self.parameters)
+            known[shape] = System(self.functions, self.initial_mean, self.parameters, self.covariates)
         system: System = known[shape]
         return system
 
@@ -185,7 +194,9 @@ class Nonlinear(Model):
 
     def inputs(self) -> tuple[Input, ...]:
         about = "The reading. Several come as a list, or as value_1, value_2 and so on; any may be missing."
-        return (Input("value", about, parts=self._per_reading("value{}")),)
+        return with_covariate_input(
+            self.covariates, Input("value", about, parts=self._per_reading("value{}"))
+        )
 
     def outputs(self) -> tuple[Output, ...]:
         states = [f"state_{i + 1}" for i in range(len(self.initial_mean))]
@@ -212,7 +223,9 @@ class Nonlinear(Model):
         return targets_of(self._per_reading("value{}"), self._per_reading("expected{}"), ahead=False)
 
     def chart(self) -> list[Panel]:
-        return state_panels(self.input_columns, len(self.initial_mean), self._per_reading("expected{}"), 0)
+        return state_panels(
+            self.inputs()[0].columns, len(self.initial_mean), self._per_reading("expected{}"), 0
+        )
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": OUTLIER}
@@ -223,6 +236,10 @@ class Nonlinear(Model):
         return Fitting(free, fixed, exact=self.filter not in PROPOSALS) if free else None
 
     def kernel(self) -> Kernel:
+        live = with_covariates_in_p(self._filter(), self._system().covariate_places)
+        return with_held_covariates(live, self.inputs())
+
+    def _filter(self) -> Kernel:
         system, count = self._system(), self.particles
         n, m = system.states, system.readings
         learned = self.names_in_learn
@@ -281,15 +298,15 @@ class Nonlinear(Model):
     def smoother(self) -> Smoother | Learned:
         if self.learning != "none":
             return Learned(self.names_in_learn, {"learning": "none"}, "parameters")
-        names = self.outputs()[0].parts
         if self.filter in ("ekf", "ukf"):
-            return smoothing.for_gaussian(self.kernel(), names)
-        if not self._system().is_noisy(self.initial_mean, self.parameters):
+            make = smoothing.for_gaussian
+        elif not self._system().is_noisy(self.initial_mean, self.parameters):
             why = "needs a transition_sd above 0 for every state"
             raise ConfigError(f"filter: to smooth, {self.filter} {why}; ukf and ekf do not")
-        return (smoothing.for_grid if self.filter == "grid" else smoothing.for_particles)(
-            self.kernel(), names
-        )
+        else:
+            make = smoothing.for_grid if self.filter == "grid" else smoothing.for_particles
+        named = functools.partial(make, names=self.outputs()[0].parts)
+        return smoother_by_stretches(named, self._filter(), self._system().covariate_places)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         start = rng.normal(self.initial_mean, self._initial_sd())

@@ -84,7 +84,8 @@ def _trials(
         singly = (
             {name: each} for name, value in other.items() for each in (value, (value + start[name]) / 2)
         )
-        laws = [system.laws_at(point, {**start, **change}, 1 + trial**2) for change in ({}, other, *singly)]
+        given = {**start, **{name: rng.uniform(0, 2) for name in system.covariates}}
+        laws = [system.laws_at(point, given | change, 1 + trial**2) for change in ({}, other, *singly)]
         if np.isfinite(laws).all():
             trials.append((list(other.values()), laws))
     if not trials:

@@ -19,13 +19,23 @@ from driftline.numerics.jit import Array
 class System:
     """Making one runs the functions, to learn their sizes. Other values of the parameters reuse it."""
 
-    def __init__(self, functions: Functions, start: Sequence[float], parameters: Mapping[str, float]) -> None:
-        for name in parameters:
+    def __init__(
+        self,
+        functions: Functions,
+        start: Sequence[float],
+        parameters: Mapping[str, float],
+        covariates: Sequence[str],
+    ) -> None:
+        for name in (*parameters, *covariates):
             if not name.isidentifier() or keyword.iskeyword(name) or name.startswith("_"):
-                raise ConfigError(f"parameters: {name!r} should be a name that Python allows after `p.`")
-        self.functions, self.states, self.names = functions, len(start), sorted(parameters)
-        self.padded = (len(parameters) // 16 + 1) * 16
-        self._tuple: Any = namedtuple("parameters", self.names)  # type: ignore[misc]
+                setting = "parameters" if name in parameters else "covariates"
+                raise ConfigError(f"{setting}: {name!r} should be a name that Python allows after `p.`")
+        self.functions, self.states, self.covariates = functions, len(start), list(covariates)
+        self.names = [*sorted(parameters), *covariates]
+        self.covariate_places = list(range(len(parameters), len(self.names)))
+        self.padded = (len(self.names) // 16 + 1) * 16
+        # Where the functions are only tried, each covariate is 1.
+        self._tuple: Any = namedtuple("parameters", self.names, defaults=[1.0] * len(covariates))  # type: ignore[misc]
         x, p = plain(start), self._tuple(**parameters)
         results = {name: functions.call(name, x, p, int("transition" in name)) for name in REQUIRED}
         self.readings = len(results["observation"])
@@ -57,7 +67,7 @@ class System:
 
     def constants(self, parameters: Mapping[str, float]) -> dict[str, Any]:
         """Each function's address, and `p`, padded so that most models share their filter's code."""
-        values = [parameters[name] for name in self.names]
+        values = list(self._tuple(**parameters))
         addresses = {name: code.address for name, code in self._code.items()}
         return {"log_density": 0} | addresses | {"p": np.array(values + [0.0] * (self.padded - len(values)))}
 
@@ -89,13 +99,14 @@ class System:
     def simulate(
         self, start: Array, parameters: Mapping[str, float], steps: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """States (steps, n) and readings (steps, m)."""
-        call, given, p = self.functions.call, self.functions.by_name, self._tuple(**parameters)
+        """States (steps, n), and readings then covariates (steps, m + k). Those are uniform on 0 to 1."""
+        call, given = self.functions.call, self.functions.by_name
         if "log_density" in given and "draw" not in given:
             raise self.functions.error("log_density", "to simulate from it, define draw(rng, x, p, t) too")
         states, values = rng.normal(size=(steps, self.states)), rng.normal(size=(steps, self.readings))
-        x = None
+        x, covariates = None, rng.uniform(size=(steps, len(self.covariates)))
         for t in range(steps):
+            p = self._tuple(**parameters, **dict(zip(self.covariates, covariates[t].tolist(), strict=True)))
             states[t] = (
                 states[t] * call("transition_sd", x, p, t) + call("transition", x, p, t) if t else start
             )
@@ -106,4 +117,4 @@ class System:
                 values[t] = drawn
             else:
                 raise self.functions.error("draw", f"should return {self.readings} numbers, like observation")
-        return states, values
+        return states, np.hstack([values, covariates])

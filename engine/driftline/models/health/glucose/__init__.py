@@ -125,7 +125,8 @@ class Glucose(Model):
         )
 
     def targets(self) -> tuple[Target, ...]:
-        return (Target("glucose", "glucose", ahead=False, floor=0),)
+        leads = {timedelta(minutes=minutes): f"forecast_{minutes}" for minutes in feed.HORIZONS}
+        return (Target("glucose", "glucose", ahead=False, leads=leads),)
 
     def chart(self) -> list[Panel]:
         levels, forecast = self._levels(), {"forecast_30": timedelta(minutes=30)}

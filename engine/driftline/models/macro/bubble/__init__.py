@@ -18,6 +18,7 @@ from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rul
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.matrices import Vector, as_vector, listed
 from driftline.declare.model import SEED
+from driftline.declare.target import Target
 from driftline.filters.mixture import mixture_kalman
 from driftline.models.macro.bubble import dividends, regimes, simulators, step
 from driftline.models.macro.bubble.presets import PRESETS, REGIMES_OF, Variant
@@ -145,6 +146,9 @@ class Bubble(Model):
             Output("noise", "The surviving regime's, as given or learned.", "per √quarter"),
             RESIDUAL,
         )
+
+    def targets(self) -> tuple[Target, ...]:
+        return (Target("bubble", "bubble", ahead=False),)
 
     def chart(self) -> list[Panel]:
         return [
