@@ -69,7 +69,7 @@ def test_it_is_raised_just_when_the_most_probable_step_reaches_the_probability(p
     assert [alert["time"] for alert in result.alerts] == flips
 
 
-@pytest.mark.parametrize("within", ["10h", 3000])
+@pytest.mark.parametrize("within", ["10h", 700])
 def test_alerts_do_not_depend_on_batches_other_keys_or_crashes(within):
     rng = np.random.default_rng(0)
     rules = {"near": {"above": 60, "within": within, "probability": 0.2, "min_duration": 2, "warmup": 3}}

@@ -184,11 +184,10 @@ class Model(Settings):
         return None
 
     def targets(self) -> tuple[Target, ...]:
-        """What `driftline forecast` gives paths of. If there is an output `forecast`, the first input."""
-        names = self.inputs()[0].columns
+        """What `driftline forecast` gives paths of. If there is an output `forecast`, the first inputs."""
         for output in self.outputs():
-            if output.name == "forecast" and len(output.columns) == len(names):
-                return targets_of(names, output.columns)
+            if output.name == "forecast" and len(output.columns) <= len(self.input_columns):
+                return targets_of(self.input_columns[: len(output.columns)], output.columns)
         return ()
 
     def chart(self) -> Sequence[Panel]:

@@ -4,11 +4,12 @@ import math
 
 from numpy import float32 as f32
 
+from driftline.declare.clock import LONGEST_GAP
 from driftline.filters.mixture import per_particle_kalman
 from driftline.filters.particle import smc
 from driftline.numerics.elementary import exp32
 from driftline.numerics.jit import Array, Record, kernel, summing_kernel
-from driftline.numerics.matrices import fill, multiply
+from driftline.numerics.matrices import copy_vector, dot, fill, multiply
 
 SQUARINGS = 14  # of the companion matrix, which give its radius to about four digits
 SETTLED = 1e-3  # the most that may be left of a shock by then, for there to be a trend
@@ -57,6 +58,9 @@ def publish(equations: Array, work: Record, out: Record) -> None:
     n, ratio, cloud = len(equations), -math.inf, work.cloud
     m = len(work.x) - n + 1
     set_regressors(equations, work.x)
+    gap = math.inf  # steps since any variable was read
+    for i in range(n):
+        gap = min(gap, equations[i].age) if equations[i].unit > 0 else gap
     for i in range(n):
         equation, theta, impact = equations[i], work.theta[i], work.impact[i]
         fill(theta, 0.0)
@@ -65,7 +69,7 @@ def publish(equations: Array, work: Record, out: Record) -> None:
         if equation.unit == 0:
             theta[1 + i] = -1.0  # so that it adds no unit root
             continue
-        change, work.variances[i] = predictive(equation, equation.age + 1, work)
+        change, work.variances[i] = predictive(equation, equation.age - gap + 1, work)
         if i < n - 1:
             work.x[m + i] = change
         for j in range(len(theta)):
@@ -88,11 +92,33 @@ def publish(equations: Array, work: Record, out: Record) -> None:
     if ratio > 0:
         out.volatility_ratio = ratio
         _companion(work.theta, work.power)
+        for i in range(n):
+            if gap and equations[i].unit > 0:
+                out.forecast_sd[i] = equations[i].unit * math.sqrt(_variance_over(gap + 1, i, work))
         _publish_coefficients(equations, work.power, out.coefficients)
         out.radius, settles = _settle(work.power, work.product)
         for i in range(n):
             if settles and equations[i].unit > 0:
                 out.trend[i] = equations[i].origin + equations[i].unit * work.power[1 + i, 0]
+
+
+@kernel
+def _variance_over(steps: float, i: int, work: Record) -> float:
+    """The forecast error variance of variable i: its squared impulse responses, summed over the steps.
+
+    work.power (m, m) is the companion matrix. Beyond LONGEST_GAP steps the sum grows in proportion.
+    """
+    row, moved, n = work.product[0], work.product[1], len(work.variances)
+    fill(row, 0.0)
+    row[1 + i] = 1.0
+    total, summed = 0.0, int(min(steps, LONGEST_GAP))
+    for _ in range(summed):
+        for shock in range(n):
+            total += dot(row[1 : 1 + n], work.impact[:, shock]) ** 2 * work.variances[shock]
+        for j in range(len(row)):
+            moved[j] = dot(row, work.power[:, j])
+        copy_vector(moved, row)
+    return total * steps / summed
 
 
 @kernel
