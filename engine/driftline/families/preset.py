@@ -23,8 +23,9 @@ from driftline.declare.smoothing import Smoother, Trace, gaussian_smoother, with
 from driftline.declare.stepping import BROKEN, Tick
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.system import Readout, System
-from driftline.guards import monitor
+from driftline.guards import calm, monitor
 from driftline.guards.checks import extend, is_outlier, must_restart
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning import scale
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import as_numbers
@@ -62,7 +63,7 @@ def kernel_of(
         "outlier_limit": model.outlier_limit or (LIMIT_IF_GIVEN if scale_known else LIMIT_IF_LEARNED),
     } | {"rows": rows, "offsets": offsets, "noises": noises, "places": places}
     state = {"clock": clock.CLOCK, "mean": ("f8", (n,)), "cov": ("f8", (n, n)), "seen": ("i8", (m,))}
-    state |= {"wild": ("i8", (m,)), "scale": scale.SCALE, "feed": monitor.MONITOR}
+    state |= {"wild": ("i8", (m,)), "scale": scale.SCALE, "feed": monitor.MONITOR, "calm": calm.CALM}
     return constants, state, {"kalman": kalman.workspace(n)}
 
 
@@ -81,6 +82,9 @@ class UnknownScale(Model):
     def shock_sd_given(self) -> bool:
         """If not, the state's covariance is in units of the learned variance."""
         return dict(self)["shock_sd"] is not None
+
+    def _guarded(self, live: Kernel) -> Kernel:
+        return live if self.shock_sd_given else with_flat_line(live, self.inputs())
 
 
 class Preset(Model):
@@ -200,17 +204,28 @@ def absorb(c: Record, state: Record, work: Record, j: int, y: float, out: Record
         state.wild[j] = extend(state.wild[j], is_outlier(c, residual))
     if teaches:
         scale.learn(state.scale, error * error / variance, square, 1.0, SCALE_MEMORY)
+        if square > 0 and not state.feed.repeats:
+            _follow_fall(state, error / math.sqrt(variance * square))
     if state.seen[j] and (state.wild[j] > 0 if c.scale_known else state.wild[j] == 1):
         return math.nan, variance
     state.seen[j] = 1
     return kalman.update_scalar(state.mean, state.cov, h, c.r[j], y, work.kalman)
 
 
+@inline_kernel
+def _follow_fall(state: Record, z: float) -> None:
+    ratio = calm.fall(state.calm, z, state.scale.dof)
+    if ratio < 1:
+        scale.fade(state.scale, scale.DOF_AFTER_FALL)
+        state.scale.squares *= ratio
+
+
 @kernel
 def publish(c: Record, state: Record, tick: Tick, out: Record) -> int:
     """Write the read-outs, and give the step's status."""
+    began_wildly = monitor.began_wildly(state.feed) or (state.calm.falls > 0 and tick.step < scale.YOUNG)
     for j in range(len(state.wild)):
-        if must_restart(c, state.wild[j]) or (monitor.began_wildly(state.feed) and not c.scale_known):
+        if must_restart(c, state.wild[j]) or (began_wildly and not c.scale_known):
             return BROKEN
     for i in range(len(state.mean)):
         if not math.isfinite(state.mean[i] + state.cov[i, i]):

@@ -12,6 +12,8 @@ from driftline.numerics.distributions import normal_logpdf, student_as_normal, s
 from driftline.numerics.jit import Record, kernel
 
 LARGEST_SQUARE = 16.0  # in variances
+YOUNG = 50  # readings; a scale that falls within them came from a wild start
+DOF_AFTER_FALL = 10.0  # how many errors a scale counts for, once it has been cut to suit a calmer feed
 
 SCALE = np.dtype([("squares", "f8"), ("dof", "f8")])
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.filters.discrete import belief
 from driftline.filters.gaussian import kalman
+from driftline.learning.scale import DOF_AFTER_FALL, YOUNG
 from driftline.numerics.distributions import LOG_2PI, student_log_constant
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 
@@ -78,10 +79,23 @@ def absorb(bank: Record, r: Array, y: float, learn: bool) -> None:
 
 
 @kernel
-def restart(bank: Record, r: Array, y: float, keep: float) -> None:
-    """Put every filter's level at y, and keep only the share `keep` of the evidence."""
+def restart(bank: Record, r: Array, y: float) -> None:
+    """Put every filter's level at y."""
     for k in range(len(r)):
         bank.mean[k], bank.variance[k] = y, r[k]
-        bank.squares[k] *= keep
+
+
+@kernel
+def weaken(bank: Record, dof: float, ratio: float) -> None:
+    """Keep the evidence of at most `dof` errors, and multiply the learned scale by `ratio`."""
+    keep = dof / bank.dof if bank.dof > dof else 1.0
+    for k in range(len(bank.squares)):
+        bank.squares[k] *= keep * ratio
         bank.log_variances[k] *= keep
     bank.dof *= keep
+
+
+@kernel
+def rescale(bank: Record, scale_known: bool, ratio: float) -> None:
+    """Follow a fall in the errors' variance by `ratio`. Young evidence is dropped: it began wildly."""
+    weaken(bank, 0.0 if bank.dof < YOUNG else DOF_AFTER_FALL, 1.0 if scale_known else ratio)

@@ -5,7 +5,8 @@
 The state is the value, the last p of u and the last q of e. It starts from its stationary law, so
 with every parameter given the likelihood is exact, also with readings missing. Coefficients left
 unset are learned by regressing each reading on the state before it (extended least squares).
-They may be explosive, which suits a series that grows, so a forecast limits how far that goes.
+They may be mildly explosive, which suits a series that grows. Away from the last reading, in a forecast
+or across a gap, that growth compounds to about e and then stops.
 """
 
 import math
@@ -15,7 +16,6 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from driftline.declare import (
-    BROKEN,
     Fitting,
     Free,
     Input,
@@ -38,8 +38,8 @@ from driftline.families.preset import SCORES, UnknownScale
 from driftline.filters.gaussian.system import Readout, System, is_stationary
 from driftline.guards.checks import is_stuck
 from driftline.learning import least_squares
-from driftline.numerics.jit import Array, Record
-from driftline.numerics.matrices import copy_vector, dot, quadratic_form
+from driftline.numerics.jit import Array, Record, inline_kernel
+from driftline.numerics.matrices import copy_matrix, copy_vector, dot, quadratic_form
 
 LARGEST_ORDER = 30
 MEMORY = 1000  # readings, for the mean and the coefficients
@@ -48,7 +48,8 @@ FIRST_ERRORS, FIRST_LIMIT = (
     10,
     4.0,
 )  # while the scale rests on so few, a case this many shocks out is not used
-LOST_RADIUS = 1.1  # with a root of `ma` beyond this, the shocks cannot be recovered from the readings
+# The largest roots that may be learned. Beyond 1, those of `ma` would let the inferred shocks explode.
+AR_RADIUS, MA_RADIUS = 1.1, 1.0
 
 Coefficients = Annotated[Vector, Field(max_length=LARGEST_ORDER)]
 
@@ -137,8 +138,10 @@ class Arma(UnknownScale):
         }
         vector, matrix = ("f8", (n,)), ("f8", (n, n))
         state |= {"count": "f8", "centre": "f8", "learned": ("f8", (1, n)), "learned_cov": matrix}
+        state |= {"unread": "i8"}  # steps since the last reading that was used
         work |= dict.fromkeys(("drift", "before", "row", "spare"), vector)
-        return Kernel(step, constants, state, work | {"f": matrix, "target": ("f8", (1,))})
+        work |= {"f": matrix, "tame": matrix, "target": ("f8", (1,))}
+        return self._guarded(Kernel(step, constants, state, work))
 
     def fitting(self, readings: Readings) -> Fitting:
         values, (p, q) = np.diff(readings["value"], int(self.difference)), self.orders
@@ -169,21 +172,26 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         least_squares.reset(state.learned_cov, PRIOR)
     _assemble(c, state, work)
     if steps == clock.START:
-        state.mean[0], state.count = work.drift[0], 0
+        state.mean[0], state.count, state.unread = work.drift[0], 0, 0
+    free = _tame(c, work, state.unread + steps)
     for _ in range(steps):
+        state.unread += 1
         copy_vector(state.mean, work.before)
-        preset.predict(work.f, c.q, work.drift, state, work)
+        preset.predict(work.f if state.unread <= free else work.tame, c.q, work.drift, state, work)
+    change = state.mean[0] - work.before[0]
     error, variance = preset.absorb(c, state, work, 0, y, out)
     if not (state.wild[0] or is_stuck(c, state.feed.repeats)):
         # A far wider forecast than usual means that the state before was a guess.
         if steps > 0 and variance < 2 * c.q[0, 0]:
             _learn_coefficients(c, state, work, error)
-        elif variance >= 2 * c.q[0, 0] and not _is_invertible(c, work):
-            return BROKEN  # every forecast would stay that wide, and nothing more be learned
         if not c.difference:
             _learn_mean(c, state, y)
-        elif steps > 0 and not math.isnan(error):
-            _learn_mean(c, state, state.mean[0] - work.before[0])
+        elif steps > 0:
+            _learn_mean(c, state, change + error / state.unread)
+    is_used = not (math.isnan(y) or (state.wild[0] and math.isnan(error)))
+    if is_used:
+        state.unread = 0
+        _project(c, state, work)
     _assemble(c, state, work)
     if state.seen[0] or c.pins[0] < 0:
         _forecast(c, state, work, out)
@@ -201,6 +209,19 @@ def _assemble(c: Record, state: Record, work: Record) -> None:
 
 
 @kernel
+def _tame(c: Record, work: Record, steps: int) -> int:
+    """For how many of `steps` from the last reading work.f may serve. work.tame ← the system for the rest."""
+    if steps <= 1:
+        return steps
+    copy_matrix(work.f, work.tame)
+    radius = _restrain(work.tame[0], 1, c.p, 1.0, 1.0, work.spare)
+    if radius == 1:
+        return steps
+    copy_vector(work.tame[0, 1:], work.tame[1, 1:])
+    return math.ceil(1 / math.log(radius))
+
+
+@kernel
 def _learn_coefficients(c: Record, state: Record, work: Record, error: float) -> None:
     """Extended least squares: regress on the state before, in units of a shock."""
     sd = math.sqrt(c.q[0, 0] * preset.scale_of(c, state)[0])
@@ -215,12 +236,11 @@ def _learn_coefficients(c: Record, state: Record, work: Record, error: float) ->
         least_squares.regress(state.learned, state.learned_cov, work.row, work.target, work.spare)
 
 
-@kernel
-def _is_invertible(c: Record, work: Record) -> bool:
-    q = len(c.f) - 1 - c.p
-    for i in range(1, q + 1):
-        work.row[i] = -work.f[0, c.p + i]
-    return _roots_within(work.row, q, LOST_RADIUS, work.spare)
+@inline_kernel
+def _project(c: Record, state: Record, work: Record) -> None:
+    """Keep what is learned within its region, as recursive estimators need (Ljung and Söderström 1983)."""
+    _restrain(state.learned[0], 1, c.p, 1.0, AR_RADIUS, work.spare)
+    _restrain(state.learned[0], 1 + c.p, len(c.f) - 1 - c.p, -1.0, MA_RADIUS, work.spare)
 
 
 @kernel
@@ -240,40 +260,49 @@ def _forecast(c: Record, state: Record, work: Record, out: Record) -> None:
     n, row, offset, noise = len(c.f), work.row, 0.0, 0.0
     for j in range(1, n):
         out.parameters[j - 1] = work.f[0, j]
-    _restrain(work.f, c.p, 1 + 1 / c.horizon, work.spare)
+    free = _tame(c, work, state.unread + c.horizon)
     copy_vector(c.h[0], row)
-    for _ in range(c.horizon):
+    for ahead in range(state.unread + c.horizon, state.unread, -1):
+        f = work.f if ahead <= free else work.tame
         offset, noise = offset + dot(row, work.drift), noise + quadratic_form(row, c.q)
         copy_vector(row, work.spare)
         for j in range(n):
             row[j] = 0.0
             for i in range(n):
-                row[j] += work.spare[i] * work.f[i, j]
+                row[j] += work.spare[i] * f[i, j]
     square = preset.noise_variance(c, state)
     out.forecast = dot(row, state.mean) + offset
     out.forecast_sd = math.sqrt(square * (quadratic_form(row, state.cov) + noise))
     out.parameters[n - 1], out.parameters[n] = work.drift[0], math.sqrt(square * c.q[0, 0])
 
 
-@kernel
-def _restrain(f: Array, p: int, radius: float, spare: Array) -> None:
-    """Draw the roots of `ar` in to `radius`, all by one factor. At 1 + 1/h, h steps compound to under e."""
-    pull = 1e-4
-    while pull < 1 and not _roots_within(f[0], p, radius, spare):
-        factor = 1.0
-        for j in range(1, p + 1):
-            factor *= 1 - pull
-            f[0, j] = f[1, j] = f[0, j] * factor
-        pull *= 1.5
+@inline_kernel
+def _restrain(row: Array, start: int, p: int, sign: float, radius: float, spare: Array) -> float:
+    """Draw the roots of the autoregression sign·row[start:start+p] in to `radius`, all by one factor.
+
+    Returns that factor, found by bisection; 1 if they are within it already.
+    """
+    if _roots_within(row, start, p, sign, radius, spare):
+        return 1.0
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        if _roots_within(row, start, p, sign, radius / middle, spare):
+            low = middle
+        else:
+            high = middle
+    for j in range(p):
+        row[start + j] *= low ** (j + 1)
+    return 1 / low
 
 
-@kernel
-def _roots_within(row: Array, p: int, radius: float, a: Array) -> bool:
-    """Durbin and Levinson's recursion on row[1:p+1], run backwards: no partial correlation may reach ±1."""
-    factor = 1.0
+@inline_kernel
+def _roots_within(row: Array, start: int, p: int, sign: float, radius: float, a: Array) -> bool:
+    """Durbin and Levinson's recursion, run backwards: no partial correlation may reach ±1."""
+    factor = sign
     for i in range(p):
         factor /= radius
-        a[i] = row[1 + i] * factor
+        a[i] = row[start + i] * factor
     for k in range(p - 1, -1, -1):
         if abs(a[k]) >= 1:
             return False

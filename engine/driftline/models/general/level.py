@@ -20,7 +20,9 @@ from driftline.declare.limits import outlier_setting, restart_setting, stuck_set
 from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother
 from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
 from driftline.filters.gaussian import kalman, rts
+from driftline.guards import calm
 from driftline.guards.checks import extend, is_outlier, is_stuck, must_restart
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning import scale, variances
 from driftline.numerics.distributions import normal_logpdf
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
@@ -97,7 +99,8 @@ class Level(Model):
         c = {"r": r, "q": q, "horizon": self.horizon, "scale_known": bool(self.variance_given)}
         c["outlier_limit"] = self.outlier_limit or LEARNING_LIMIT
         state = {"seen": "i8", "last": "f8", "repeats": "i8", "gated": "i8", "bank": variances.bank(len(r))}
-        return Kernel(step_learning, c, state, {"weights": ("f8", r.shape)})
+        live = Kernel(step_learning, c, state | {"calm": calm.CALM}, {"weights": ("f8", r.shape)})
+        return live if self.variance_given else with_flat_line(live, self.inputs())
 
     def fitting(self, readings: Readings) -> Fitting:
         third = change_variance(readings["value"]) / 3  # a change has variance level_var + 2·obs_var
@@ -149,7 +152,7 @@ def step_learning(c: Record, state: Record, work: Record, reading: Record, tick:
     if not math.isnan(y):
         state.repeats = extend(state.repeats, state.seen and y == state.last)
         if not state.seen:
-            variances.restart(bank, c.r, y, 0.0)
+            variances.restart(bank, c.r, y)
         elif c.scale_known or bank.dof > 0:
             mean, variance, r, _, dof = _mixture(c, bank, work)
             out.loglik = variances.log_predictive(bank, c.scale_known, c.r, work.weights, y)
@@ -174,13 +177,20 @@ def _absorb_unless_outlier(c: Record, state: Record, y: float, surprise: float) 
     state.gated = extend(state.gated, is_outlier(c, surprise))
     if state.gated == 0:
         variances.absorb(bank, c.r, y, not is_stuck(c, state.repeats))
+        ratio = 1.0 if state.repeats else calm.fall(state.calm, surprise, bank.dof)
+        if ratio < 1:
+            variances.restart(bank, c.r, y)
+            variances.rescale(bank, c.scale_known, ratio)
+            return OK if bank.dof else RESTARTED
     elif must_restart(c, state.gated):
-        variances.restart(bank, c.r, y, 0.0)
+        variances.restart(bank, c.r, y)
+        variances.weaken(bank, 0.0, 1.0)
         state.gated = 0
         return RESTARTED
     elif state.gated > 1 and must_restart(c, state.gated + 1):
         # First try a new level. The noise may have changed too, so the evidence is kept as a weak prior.
-        variances.restart(bank, c.r, y, DOF_AFTER_SHIFT / max(bank.dof, DOF_AFTER_SHIFT))
+        variances.restart(bank, c.r, y)
+        variances.weaken(bank, DOF_AFTER_SHIFT, 1.0)
     return OK
 
 

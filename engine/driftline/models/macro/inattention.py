@@ -103,7 +103,7 @@ class Inattention(UnknownScale):
         }
         constants, state, work = preset.kernel_of(self, system, readouts, {0: 0})
         plan = {"slope": slope, "intercept": intercept}
-        return Kernel(step, constants | plan, state | {"spent": "f8"}, work)
+        return self._guarded(Kernel(step, constants | plan, state | {"spent": "f8"}, work))
 
     def fitting(self, readings: Readings) -> Fitting:
         shock = math.sqrt(change_variance(readings["signal"]) / (1 + 2 * self._noise()))

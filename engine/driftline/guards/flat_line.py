@@ -1,0 +1,99 @@
+"""A guard for a model that learns its scale, while the feed has never moved and so has given it none.
+
+A flat line predicts itself exactly, so any departure is an outlier. One that ends soon is stepped over,
+since its size says nothing of the noise. One that lasts, or comes often, is how this feed moves: the model
+then learns from it, and the guard has done. `loglik` is meanwhile the log of a probability, by Laplace's
+rule of succession.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from driftline.declare.covariates import readings_of
+from driftline.declare.model import Input, Kernel, record_of
+from driftline.declare.stepping import BROKEN, OK, Tick
+from driftline.guards.checks import extend, is_outlier
+from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.layout import as_numbers, layout_of
+from driftline.numerics.matrices import copy_vector, fill
+
+FLAT = 10  # repeats that make a line
+LONGEST_SPIKE = 2  # readings
+RARE = 100  # repeats for each earlier spike; more spikes than that are a habit
+SETTLING = 4  # a line that begins within so many readings disowns those before it
+SURPRISE = 40.0  # where the normal tail reaches 0 in double precision
+
+
+def with_flat_line(live: Kernel, inputs: Sequence[Input]) -> Kernel:
+    """`live`, guarded until it first scores a reading. It must publish `surprise` and `residual`."""
+    size = sum(len(each.columns) for each in inputs if not each.is_covariate)
+    line = dict.fromkeys(("begun", "over", "moved", "repeats", "spikes", "away"), "i8")
+    state = {**live.state, "line": layout_of({**line, "values": ("f8", (size,))})}
+    work = {**live.work, "line_reading": record_of(inputs)}
+    return replace(live, step=_around(live.step), state=state, work=work)
+
+
+@functools.cache
+def _around(live: Callable[..., int]) -> Callable[..., int]:
+    def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+        line, values, given = state.line, readings_of(reading), work.line_reading
+        copy_vector(as_numbers(reading), as_numbers(given))
+        is_watched = not line.over or tick.step <= FLAT + SETTLING
+        change = _change(line, values) if is_watched else math.nan
+        is_spike = abs(change) > 0 and _may_be_spike(line) and is_outlier(c, SURPRISE)
+        if is_spike:
+            fill(readings_of(given), math.nan)
+        status = live(c, state, work, given, tick, out)
+        if status > OK or not is_watched:
+            return status
+        if is_spike:
+            _score_spike(line, change, out)
+        else:
+            _follow(line, values, change, out)
+        return BROKEN if line.moved and line.repeats == FLAT else status
+
+    return kernel(step)
+
+
+@kernel
+def _change(line: Record, values: Array) -> float:
+    """The first change from the line among values (m,); 0 if there is none, and NaN if nothing compares."""
+    change = math.nan
+    for j in range(len(values) if line.begun else 0):
+        if not (abs(change) > 0 or math.isnan(values[j] - line.values[j])):
+            change = values[j] - line.values[j]
+    return change
+
+
+@inline_kernel
+def _may_be_spike(line: Record) -> bool:
+    is_rare = line.repeats >= max(FLAT, RARE * line.spikes)
+    return bool(is_rare and line.away < LONGEST_SPIKE and not line.over)
+
+
+@kernel
+def _score_spike(line: Record, change: float, out: Record) -> None:
+    line.away += 1
+    out.loglik = math.log((line.spikes + 1) / (line.repeats + line.spikes + 2))
+    out.surprise, out.residual = SURPRISE, math.copysign(SURPRISE, change)
+
+
+@kernel
+def _follow(line: Record, values: Array, change: float, out: Record) -> None:
+    """Note a reading that the model has taken, and score it if it is on the line."""
+    for j in range(len(values)):
+        if not (line.begun and math.isnan(values[j])):
+            line.values[j] = values[j]
+    line.begun = 1
+    line.moved |= abs(change) > 0
+    line.over |= line.moved or not math.isnan(out.loglik)
+    if math.isnan(change):
+        return
+    line.spikes += line.away > 0
+    line.away = 0
+    line.repeats = extend(line.repeats, change == 0)
+    if not line.over:
+        out.loglik = math.log(line.repeats / (line.repeats + line.spikes + 1))
+        out.surprise = out.residual = 0.0
