@@ -3,21 +3,24 @@
 Each is made from the model's own simulation, so its sizes suit the model. Only the first input is spoilt.
 """
 
+import math
 from collections import Counter
 
 import numpy as np
+from scipy import stats
 
-from driftline.api import Filter, Result
+from driftline.api import Filter
 from driftline.declare import Input, Model
 from driftline.numerics.jit import Array
+from driftline.testing.accuracy import STANDARD_ERRORS
 from driftline.testing.contract import require
 from driftline.testing.feeds import Table, simulate
 
-SERIES, STEPS = 8, 400
+SERIES, STEPS = 16, 400
 WILD = 20  # ranges of the ordinary readings
 WORSE = 1.5  # times the band or the error of the clean feed
 GAP, GAP_SERIES = slice(15, 215), 24  # early, while what is learned is still poor
-EXPLOSION = 100  # ranges of the truth
+EXPLOSION = 100  # times the largest true value
 STAIRS, TREAD, MOST_ALERTS = 20, 50, 3
 
 
@@ -36,21 +39,23 @@ def flat_then_spike(model: Model) -> str | None:
 
 
 def wild_first_reading(model: Model) -> str | None:
-    """Bands and errors come back to what they are when that reading is missing."""
+    """Bands and errors come back to what they are when that reading is ordinary, or missing."""
     table, truth = simulate(model, SERIES, STEPS)
-    first, results = _first_input(model, table), []
+    first = _first_input(model, table)
     wild = {name: _wild(first, table[name]) for name in table.keys() & first.columns}
-    for values in (dict.fromkeys(wild, np.nan), wild):
-        for name, value in values.items():
-            table[name][:SERIES] = value
-        results.append(_doubts(Filter(model).run(table), truth))
-    for what, clean in results[0].items():
-        spoilt = results[1][what]
-        require(
-            spoilt <= WORSE * clean or np.isnan(clean),
-            f"{what} is still {spoilt:.3g}, not {clean:.3g}, {STEPS * 3 // 4} readings after a wild first one",
-        )
-    return None if results[0] else "there is no band or truth to judge by"
+    ordinary, missing, spoilt = (
+        _doubts(model, _begun_with(table, values), truth) for values in ({}, dict.fromkeys(wild, np.nan), wild)
+    )
+    for what, sizes in spoilt.items():
+        clean = np.fmax(ordinary[what], missing[what])
+        require(np.isfinite(sizes[np.isfinite(clean)]).all(), f"{what} stays null after a wild first reading")
+        if (known := (clean > 0) & (sizes > 0)).sum() > 1:
+            logs = np.log(sizes[known] / clean[known])
+            require(
+                logs.mean() - STANDARD_ERRORS * stats.sem(logs) <= math.log(WORSE),
+                f"{what} is {math.exp(logs.mean()):.3g} times too large, long after a wild first reading",
+            )
+    return None if spoilt else "there is no band or truth to judge by"
 
 
 def long_gap(model: Model) -> None:
@@ -61,9 +66,8 @@ def long_gap(model: Model) -> None:
     result = Filter(model).run(table)
     readings = {"forecast": table[model.input_columns[0]]} if _forecasts_its_input(model, table) else {}
     for name, actual in (readings | truth).items():
-        size = np.nanmax(abs(actual))
-        far = abs(result[name]) > EXPLOSION * size
-        require(not (size and far.any()), f"`{name}` explodes in a gap, to {np.nanmax(abs(result[name])):.3g}")
+        size, largest = (np.nan_to_num(abs(each)).max() for each in (actual, result[name]))
+        require(largest <= EXPLOSION * size or not size, f"`{name}` explodes in a gap, to {largest:.3g}")
     if "residual" in model.output_columns:
         outliers = abs(result["residual"].reshape(-1, GAP_SERIES)[GAP.stop]) > 4
         require(outliers.mean() < 0.5, "the reading after a gap is an outlier: the band should have widened")
@@ -107,12 +111,18 @@ def _wild(declared: Input, values: Array) -> float:
     return float((high + WILD * (high - np.nanmin(values))) * (2 if declared.positive else 1))
 
 
-def _doubts(result: Result, truth: Table) -> dict[str, float]:
-    """The median of each deviation and of each error, over the last quarter of the steps."""
-    found = {f"`{name}`": result[name] for name in result.estimates if name.endswith("_sd")}
-    found |= {f"the error of `{name}`": abs(result[name] - actual) for name, actual in truth.items()}
-    last = {what: values[-SERIES * STEPS // 4 :] for what, values in found.items()}
-    return {what: float(np.nanmedian(x)) if np.isfinite(x).any() else np.nan for what, x in last.items()}
+def _begun_with(table: Table, values: dict[str, float]) -> Table:
+    return table | {name: np.r_[np.full(SERIES, x), table[name][SERIES:]] for name, x in values.items()}
+
+
+def _doubts(model: Model, table: Table, truth: Table) -> Table:
+    """Each band and each error, as its median (series,) over the last quarter of the steps."""
+    result, last = Filter(model).run(table), slice(-SERIES * STEPS // 4, None)  # a model may refuse the first
+    banded = [name for name in model.output_columns if name in truth or name.startswith("forecast")]
+    found = {f"`{sd}`": result[sd][last] for name in banded if (sd := f"{name}_sd") in model.output_columns}
+    found |= {f"the error of `{name}`": abs(result[name][last] - x[last]) for name, x in truth.items()}
+    medians = (np.ma.median(np.ma.masked_invalid(x.reshape(-1, SERIES)), axis=0) for x in found.values())
+    return {what: each.filled(np.nan) for what, each in zip(found, medians, strict=True)}
 
 
 CHECKS = (flat_then_spike, wild_first_reading, long_gap, quantised_ramp)

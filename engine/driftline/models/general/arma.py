@@ -33,6 +33,7 @@ from driftline.declare import (
 )
 from driftline.declare.matrices import Vector
 from driftline.declare.rule import OUTLIER
+from driftline.declare.transform import Transformed
 from driftline.families import preset
 from driftline.families.preset import SCORES, UnknownScale
 from driftline.filters.gaussian.system import Readout, System, is_stationary
@@ -54,11 +55,11 @@ AR_RADIUS, MA_RADIUS = 1.1, 1.0
 Coefficients = Annotated[Vector, Field(max_length=LARGEST_ORDER)]
 
 
-class Arma(UnknownScale):
+class Arma(UnknownScale, Transformed):
     name = "arma"
     area = "General"
     summary = "Forecasts from a series' own past: ARMA, with or without differencing."
-    state_settings = (*UnknownScale.state_settings, "orders", "difference")
+    state_settings = (*UnknownScale.state_settings, "orders", "difference", "transform")
 
     ar_order: int | None = setting(
         None, "p. Unset: as in `ar`; or 2, unless `ma` is set.", ge=0, le=LARGEST_ORDER
@@ -100,7 +101,7 @@ class Arma(UnknownScale):
     def outputs(self) -> tuple[Output, ...]:
         p, q = self.orders
         names = (*(f"ar_{i + 1}" for i in range(p)), *(f"ma_{i + 1}" for i in range(q)), "mean", "shock_sd")
-        return (
+        return self.with_bands(
             *with_sd("filled", "The reading, or its estimate where it is missing or wild.", "value"),
             *with_sd("forecast", "The reading `horizon` steps ahead.", "value"),
             *SCORES,
@@ -141,10 +142,11 @@ class Arma(UnknownScale):
         state |= {"unread": "i8"}  # steps since the last reading that was used
         work |= dict.fromkeys(("drift", "before", "row", "spare"), vector)
         work |= {"f": matrix, "tame": matrix, "target": ("f8", (1,))}
-        return self._guarded(Kernel(step, constants, state, work))
+        return self.transformed(self._guarded(Kernel(step, constants, state, work)))
 
     def fitting(self, readings: Readings) -> Fitting:
-        values, (p, q) = np.diff(readings["value"], int(self.difference)), self.orders
+        p, q = self.orders
+        values = np.diff(self.on_filter_scale(readings["value"]), int(self.difference))
         values = values[np.isfinite(values)]
         mean, sd = (float(values.mean()), float(values.std()) or 1.0) if len(values) else (0.0, 1.0)
         u = (values - mean) / sd
@@ -157,6 +159,7 @@ class Arma(UnknownScale):
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         from scipy.signal import lfilter
 
+        self.check_simulable()
         p, q = self.orders
         ar, ma = self.ar or [0.9, -0.3, *[0.0] * p][:p], self.ma or [0.4, *[0.0] * q][:q]
         shocks = rng.normal(0, self.shock_sd or 1.0, 200 + steps + self.horizon)

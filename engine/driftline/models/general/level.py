@@ -12,13 +12,14 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from driftline.declare import RESIDUAL, SURPRISE, Input, Kernel, Model, Output, Rule, Simulation, with_sd
+from driftline.declare import RESIDUAL, SURPRISE, Input, Kernel, Output, Rule, Simulation, with_sd
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother
 from driftline.declare.stepping import BROKEN, OK, RESTARTED, Tick
+from driftline.declare.transform import Transformed
 from driftline.filters.gaussian import kalman, rts
 from driftline.guards import calm
 from driftline.guards.checks import extend, is_outlier, is_stuck, must_restart
@@ -32,7 +33,7 @@ LEARNING_LIMIT = 5.0
 DOF_AFTER_SHIFT = 3.0
 
 
-class Level(Model):
+class Level(Transformed):
     name = "level"
     area = "General"
     summary = "A slowly moving level behind noisy readings."
@@ -42,7 +43,7 @@ class Level(Model):
         {"obs_var": 1.0, "step": "1m"},
         {"obs_var": 4.0, "level_var": 0.1, "lag": 5},
     )
-    state_settings = ("step", "variance_given")
+    state_settings = ("step", "variance_given", "transform")
 
     obs_var: float | None = setting(None, "Variance of the noise. Unset: learned.", "value²", ge=0, le=1e200)
     level_var: float | None = setting(
@@ -72,7 +73,7 @@ class Level(Model):
 
     def outputs(self) -> tuple[Output, ...]:
         level = with_sd("level", "The level now.", "value")
-        return (
+        return self.with_bands(
             *level,
             *with_sd("forecast", "The reading `horizon` steps ahead.", "value"),
             SURPRISE,
@@ -89,7 +90,8 @@ class Level(Model):
         return {"outlier": Rule(output="surprise", above=4, clear=3, message="Outlier", include=("level",))}
 
     def kernel(self) -> Kernel:
-        return with_lag(self._live(), self.lag, look_back, rts.ring(1, self.lag), rts.workspace(1))
+        lagged = with_lag(self._live(), self.lag, look_back, rts.ring(1, self.lag), rts.workspace(1))
+        return self.transformed(lagged)
 
     def _live(self) -> Kernel:
         if self.obs_var is not None and self.level_var is not None:
@@ -103,15 +105,18 @@ class Level(Model):
         return live if self.variance_given else with_flat_line(live, self.inputs())
 
     def fitting(self, readings: Readings) -> Fitting:
-        third = change_variance(readings["value"]) / 3  # a change has variance level_var + 2·obs_var
+        # A change has variance level_var + 2·obs_var.
+        third = change_variance(self.on_filter_scale(readings["value"])) / 3
         return Fitting([Free("obs_var", third), Free("level_var", third)])
 
     def smoother(self) -> Smoother | Learned:
         if self.obs_var is None or self.level_var is None:
             return Learned([name for name in ("obs_var", "level_var") if getattr(self, name) is None])
-        return kalman_smoother([[0]], [[self.level_var]], {"level": [1]}, continuous=True, moments=_moments)
+        walk = kalman_smoother([[0]], [[self.level_var]], {"level": [1]}, continuous=True, moments=_moments)
+        return self.restored(walk)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
+        self.check_simulable()
         obs_var = 1.0 if self.obs_var is None else self.obs_var
         level_var = 0.02 * obs_var if self.level_var is None else self.level_var
         level = 20 + np.cumsum(rng.normal(0, math.sqrt(level_var), steps))
