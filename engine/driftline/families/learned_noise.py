@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import BROKEN, Kernel, Tick
+from driftline.declare.covariates import readings_of
+from driftline.guards.checks import extend
 from driftline.numerics.fingerprint import digest
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
 from driftline.numerics.layout import as_numbers, layout_of, record_holding
@@ -31,6 +33,7 @@ INFORMING_SCORE = 2.0  # a larger one adds no more to I, or variances that are t
 LARGEST_MOVE = 0.3
 RECENT, LOPSIDED = 50.0, 0.6  # readings; and their scores' mean over root mean square, six times its error
 LEFT_BEHIND = 0.03  # of the largest, each over its given value: the least variance to begin again from
+STUCK = 4  # repeats, after which a coarse or stuck sensor would teach that there is no noise
 FURTHEST = 1e12  # from the given variance, as a ratio
 
 
@@ -58,8 +61,9 @@ def with_learned_noise(
     starts, shown, entries = np.zeros(size), np.zeros(size, int), []
     information = (FIRST_INFORMATION + FIRST_TIE) * np.eye(size)
     for (name, which), published in zip(numbers.items(), "qr", strict=True):
-        starts[which] = np.einsum("...ii->...i", given[name][0]).clip(0)
-        shown[which] = np.einsum("...ii->...i", places[published][0])
+        # Backwards, so that of the variances that share a number the first stands for them all.
+        starts[which[..., ::-1]] = np.einsum("...ii->...i", given[name][0]).clip(0)[..., ::-1]
+        shown[which[..., ::-1]] = np.einsum("...ii->...i", places[published][0])[..., ::-1]
         tied = np.unique(which[starts[which] > 0])
         information[np.ix_(tied, tied)] -= FIRST_TIE / max(len(tied), 1)
         entry = np.broadcast_arrays(places[name][0].astype(int), which[..., None], which[..., None, :])
@@ -75,7 +79,7 @@ def with_learned_noise(
     }
     vector, matrix = ("f8", (size,)), ("f8", (size, size))
     learner: dict[str, Any] = {"meaning": "i8", "variances": vector, "information": matrix}
-    learner |= dict.fromkeys(("count", "recent_mean", "recent_square"), "f8")
+    learner |= dict.fromkeys(("count", "recent_mean", "recent_square", "last"), "f8") | {"repeats": "i8"}
     learner |= {"probes": (layout_of(probe.state), (size + 1,))}
     work = {"constants": (given.dtype, (1,)), "live": layout_of(live.work), "probe": layout_of(probe.work)}
     work |= {
@@ -110,11 +114,22 @@ def _around(
         status = live(constants, state, work.live, reading, tick, out)
         for i in range(len(c.shown)):
             out.noise[i] = as_numbers(constants)[c.shown[i]]
-        if math.isfinite(out.loglik):
+        if math.isfinite(out.loglik) and not _is_stuck(learner, readings_of(reading)):
             _climb(c, learner, work)
         return status
 
     return kernel(step)
+
+
+@kernel
+def _is_stuck(learner: Record, values: Array) -> bool:
+    total = 0.0
+    for value in values:
+        if not math.isnan(value):
+            total = math.pi / 4 * total + value  # weighted, so that moves cannot cancel
+    learner.repeats = extend(learner.repeats, total == learner.last)
+    learner.last = total
+    return bool(learner.repeats >= STUCK)
 
 
 @kernel

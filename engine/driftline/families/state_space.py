@@ -5,6 +5,8 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
+
 from driftline.declare import Fitting, Free, Input, Model, Output, Rule, Simulation
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_vector, numbered
 from driftline.declare.rule import OUTLIER
@@ -51,17 +53,18 @@ class StateSpace(Model):
         return {"outlier": OUTLIER}
 
     def _prior(self, q: Array, r: Array) -> dict[str, Array]:
-        n = self._sizes()[0]
-        vague = [[VAGUE * max(q.max(), r.max())] * n]
-        return {
-            "mean0": as_vector("initial_mean", self.initial_mean, n),
-            "cov0": as_covariance("initial_cov", self.initial_cov or vague, n),
-        }
+        """Any states beyond the user's n are vague."""
+        n, size = self._sizes()[0], len(self._states())
+        cov = VAGUE * max(q.max(), r.max()) * np.eye(size)
+        if self.initial_cov:
+            cov[:n, :n] = as_covariance("initial_cov", self.initial_cov, n)
+        return {"mean0": np.pad(as_vector("initial_mean", self.initial_mean, n), (0, size - n)), "cov0": cov}
 
     def _fitting(self, free: Sequence[Free], **options: Any) -> Fitting:
         n, m = self._sizes()
+        vague = len(self._states()) - (n if self.initial_cov else 0)
         fixed = {} if self.learning == "none" else {"learning": "none"}
-        return Fitting(free, fixed, diffuse=0 if self.initial_cov else math.ceil(n / m), **options)
+        return Fitting(free, fixed, diffuse=math.ceil(vague / m), **options)
 
     def _simulation(self, states: Array, values: Array) -> Simulation:
         truth = dict(zip(self._states(), states.T, strict=True))

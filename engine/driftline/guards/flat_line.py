@@ -9,7 +9,6 @@ rule of succession.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 from driftline.declare.covariates import readings_of
 from driftline.declare.model import Input, Kernel, record_of
@@ -23,16 +22,17 @@ FLAT = 10  # repeats that make a line
 LONGEST_SPIKE = 2  # readings
 RARE = 100  # repeats for each earlier spike; more spikes than that are a habit
 SETTLING = 4  # a line that begins within so many readings disowns those before it
+PRICE_MOVE = 0.05  # a positive input is a price or the like, for which a smaller share is no spike
 SURPRISE = 40.0  # where the normal tail reaches 0 in double precision
 
 
 def with_flat_line(live: Kernel, inputs: Sequence[Input]) -> Kernel:
     """`live`, guarded until it first scores a reading. It must publish `surprise` and `residual`."""
-    size = sum(len(each.columns) for each in inputs if not each.is_covariate)
-    line = dict.fromkeys(("begun", "over", "moved", "repeats", "spikes", "away"), "i8")
-    state = {**live.state, "line": layout_of({**line, "values": ("f8", (size,))})}
+    moves = [PRICE_MOVE * each.positive for each in inputs if not each.is_covariate for _ in each.columns]
+    line = dict.fromkeys(("begun", "over", "jumped", "repeats", "spikes", "away"), "i8")
+    state = {**live.state, "line": layout_of({**line, "values": ("f8", (len(moves),))})}
     work = {**live.work, "line_reading": record_of(inputs)}
-    return replace(live, step=_around(live.step), state=state, work=work)
+    return Kernel(_around(live.step), {**live.constants, "line_moves": moves}, state, work)
 
 
 @functools.cache
@@ -42,7 +42,8 @@ def _around(live: Callable[..., int]) -> Callable[..., int]:
         copy_vector(as_numbers(reading), as_numbers(given))
         is_watched = not line.over or tick.step <= FLAT + SETTLING
         change = _change(line, values) if is_watched else math.nan
-        is_spike = abs(change) > 0 and _may_be_spike(line) and is_outlier(c, SURPRISE)
+        is_jump = abs(change) > 0 and _is_jump(c, line, values)
+        is_spike = is_jump and _may_be_spike(line) and is_outlier(c, SURPRISE)
         if is_spike:
             fill(readings_of(given), math.nan)
         status = live(c, state, work, given, tick, out)
@@ -52,7 +53,8 @@ def _around(live: Callable[..., int]) -> Callable[..., int]:
             _score_spike(line, change, out)
         else:
             _follow(line, values, change, out)
-        return BROKEN if line.moved and line.repeats == FLAT else status
+            line.jumped |= is_jump
+        return BROKEN if line.jumped and line.repeats == FLAT else status
 
     return kernel(step)
 
@@ -65,6 +67,14 @@ def _change(line: Record, values: Array) -> float:
         if not (abs(change) > 0 or math.isnan(values[j] - line.values[j])):
             change = values[j] - line.values[j]
     return change
+
+
+@kernel
+def _is_jump(c: Record, line: Record, values: Array) -> bool:
+    found = False
+    for j in range(len(values)):
+        found |= abs(values[j] - line.values[j]) > c.line_moves[j] * abs(line.values[j])
+    return found
 
 
 @inline_kernel
@@ -87,8 +97,7 @@ def _follow(line: Record, values: Array, change: float, out: Record) -> None:
         if not (line.begun and math.isnan(values[j])):
             line.values[j] = values[j]
     line.begun = 1
-    line.moved |= abs(change) > 0
-    line.over |= line.moved or not math.isnan(out.loglik)
+    line.over |= abs(change) > 0 or not math.isnan(out.loglik)
     if math.isnan(change):
         return
     line.spikes += line.away > 0

@@ -1,9 +1,9 @@
 """A linear Gaussian state-space model with the user's own matrices.
 
-    x' = transition·x + N(0, state_cov)        value = observation·x + N(0, obs_cov)
+    x' = transition·x + N(0, state_cov)        value = observation·x + effects·covariates + N(0, obs_cov)
 
 The initial mean and covariance describe the state at the first observation, as in Durbin and
-Koopman (2012).
+Koopman (2012). Effects that are not given join the state, as constants with a vague prior.
 """
 
 import math
@@ -13,11 +13,18 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import BROKEN, OK, RESIDUAL, Kernel, Output, Simulation, Tick
+from driftline.declare import BROKEN, OK, RESIDUAL, Input, Kernel, Output, Simulation, Tick
 from driftline.declare.chart import Panel, state_panels
+from driftline.declare.covariates import (
+    covariates_of,
+    covariates_setting,
+    with_covariate_input,
+    with_held_covariates,
+)
 from driftline.declare.fitting import Fitting, Free, PathDensity, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_lag
 from driftline.declare.matrices import Matrix, Vector, as_covariance, as_matrix, numbered
+from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, kalman_smoother
 from driftline.errors import ConfigError
 from driftline.families.learned_noise import with_learned_noise
@@ -32,6 +39,7 @@ from driftline.settings import setting
 
 TREND = {"transition": [[1, 1], [0, 1]], "observation": [[1, 0]], "state_cov": [0.1, 0.001], "obs_cov": 1}
 TWO_SENSORS = {"observation": [[1, 0], [1, 0]], "obs_cov": [[1, 0.5], [0.5, 2]], "step": "1m"}
+SWITCHES = 0.05  # of a simulated flag, in a step
 LEARNING = {"learning": "recursive_ml"}
 
 
@@ -47,23 +55,40 @@ class Linear(StateSpace):
     initial_mean: Vector | None = setting(
         None, "The state at the first observation. Unset: 0, or near that observation if the prior is vague."
     )
+    covariates: Names = covariates_setting()
+    effects: Matrix | None = setting(
+        None, "What a unit of each covariate adds to each reading: m × k. Unset: learned."
+    )
     horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10_000)
     lag: int = lag_setting()
 
     @model_validator(mode="after")
     def _check_matrices(self) -> Self:
+        if self.effects and not self.covariates:
+            raise ValueError("effects: name their inputs in `covariates`")
+        check_names("covariates", self.input_columns)
+        check_names("covariates", self.output_columns)
         self._constants()
         return self
 
     def _sizes(self) -> tuple[int, int]:
         return len(self.transition), len(self.observation)
 
+    def _learned_effects(self) -> tuple[str, ...]:
+        names = [] if self.effects else self.covariates
+        return tuple(f"{each}_{name}" for each in self._per_reading("effect{}") for name in names)
+
+    def _states(self) -> tuple[str, ...]:
+        return (*super()._states(), *self._learned_effects())
+
     def _system(self) -> tuple[Array, Array, Array, Array]:
-        n, m = self._sizes()
+        """F, H, Q and R. In H the columns of learned effects are 0; a step fills in its covariates."""
+        (n, m), extra = self._sizes(), (0, len(self._learned_effects()))
         return (
-            as_matrix("transition", self.transition, n, n),
-            as_matrix("observation", self.observation, m, n),
-            as_covariance("state_cov", self.state_cov, n),
+            np.pad(as_matrix("transition", self.transition, n, n), extra)
+            + np.diag(np.arange(n + extra[1]) >= n),
+            np.pad(as_matrix("observation", self.observation, m, n), [(0, 0), extra]),
+            np.pad(as_covariance("state_cov", self.state_cov, n), extra),
             as_covariance("obs_cov", self.obs_cov, m),
         )
 
@@ -78,11 +103,20 @@ class Linear(StateSpace):
             "q": q,
             "r": r,
             **self._prior(q, r),
+            "effects": self._given_effects(),
+            "learns_effects": not self.effects,
             "system": 1 + int(digest(self.horizon, [each.tolist() for each in (f, h, q, r)]), 16) // 4,
             "locate": self.initial_mean is None and self.initial_cov is None,
             "ahead_h": ahead_h,
             "ahead_var": ahead_var,
         } | (_in_continuous_time(f, q) if self.step else {})
+
+    def _given_effects(self) -> Array:
+        m, k = len(self.observation), len(self.covariates)
+        return as_matrix("effects", self.effects, m, k) if self.effects else np.zeros((m, max(k, 1)))
+
+    def inputs(self) -> tuple[Input, ...]:
+        return with_covariate_input(self.covariates, *super().inputs())
 
     def outputs(self) -> tuple[Output, ...]:
         return (
@@ -97,30 +131,37 @@ class Linear(StateSpace):
 
     def chart(self) -> list[Panel]:
         forecasts, observation = self._per_reading("forecast{}"), np.array(self.observation)
-        return state_panels(self.input_columns, len(self.transition), forecasts, self.horizon, observation)
+        return state_panels(
+            self._per_reading("value{}"), len(self.transition), forecasts, self.horizon, observation
+        )
 
     def warmup(self) -> int:
-        return max(10, 2 * len(self.transition))
+        return max(10, 2 * len(self._states()))
 
     def kernel(self) -> Kernel:
-        n, m = self._sizes()
+        return with_held_covariates(self._filter(), self.inputs())
+
+    def _filter(self) -> Kernel:
+        (own, m), n = self._sizes(), len(self._states())
         live = Kernel(
             step_in_time if self.step else step_by_count,
             self._constants(),
             {"seen": "i8", "mean": ("f8", (n,)), "cov": ("f8", (n, n))},
             # Two gains, for odd and even steps: a settled covariance may alternate in its last digit.
             {"kalman": kalman.workspace(n, m), "over": continuous.workspace(n)}
-            | {"gains": (gain_cache.record(n), (2,)), "forecast_sds": ("f8", (2,))},
+            | {"gains": (gain_cache.record(n), (2,)), "forecast_sds": ("f8", (2,))}
+            | {"h": ("f8", (m, n)), "ahead_h": ("f8", (m, n)), "y": ("f8", (m,))},
         )
         look_back = look_back_in_time if self.step else look_back_by_count
         if self.learning == "none":
             return with_lag(live, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n))
         constants = {**live.constants, "ahead_weights": self._ahead_weights()}
         probe = replace(live, step=step_in_time if self.step else step_uncached, constants=constants)
+        numbers = np.pad(np.arange(own), (0, n - own))  # an effect has no noise, whatever its number
         return with_learned_noise(
             with_lag(probe, self.lag, look_back, rts.ring(n, self.lag), rts.workspace(n)),
             probe,
-            {"diffusion" if self.step else "q": np.arange(n), "r": n + np.arange(m)},
+            {"diffusion" if self.step else "q": numbers, "r": own + np.arange(m)},
             self.memory,
             refresh_in_time if self.step else refresh_by_count,
         )
@@ -136,7 +177,8 @@ class Linear(StateSpace):
             raise ConfigError(
                 'learning: should be "none" to smooth; `fit` finds the noise for a whole series'
             )
-        c, states = self._constants(), dict(zip(self._states(), np.eye(len(self.transition)), strict=True))
+        c = self._constants()
+        states = dict(zip(self._states(), np.eye(len(c["f"])), strict=True))
         if self.step:
             return kalman_smoother(c["drift"], c["diffusion"], states, continuous=True)
         return kalman_smoother(c["f"], c["q"], states)
@@ -144,8 +186,11 @@ class Linear(StateSpace):
     def fitting(self, readings: Readings) -> Fitting:
         free = [Free("transition", scale=0.3, when="asked"), Free("observation", when="asked")]
         free += [Free(name, kind="covariance", when="always") for name in ("state_cov", "obs_cov")]
+        free += [Free("effects", when="asked")] if self.effects else []
         _, _, q, r = self._system()
-        has_density = not self.step and all(np.linalg.eigvalsh(cov)[0] > 0 for cov in (q, r))
+        has_density = not (self.step or self.covariates) and all(
+            np.linalg.eigvalsh(cov)[0] > 0 for cov in (q, r)
+        )
         return self._fitting(free, paths=Linear._draw_paths if has_density else None)
 
     def _draw_paths(
@@ -157,7 +202,16 @@ class Linear(StateSpace):
         return lambda other: gaussian_paths.log_density(paths, values, *other._system())
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        return self._simulation(*System(*self._system()).simulate(self.initial_mean or 0.0, steps, rng))
+        """Covariates are flags that seldom switch. Effects that are to be learned are drawn."""
+        (n, m), k = self._sizes(), len(self.covariates)
+        system = System(*self._system())
+        states, values = system.simulate(self._prior(system.q, system.r)["mean0"], steps, rng)
+        flags = (rng.random((steps, k)) < SWITCHES).cumsum(axis=0) % 2.0
+        effects = np.array(
+            self.effects or rng.normal(0, 5 * math.sqrt(max(system.q.max(), system.r.max())), (m, k))
+        )
+        states[:, n:] = effects.ravel()[: len(self._learned_effects())]
+        return self._simulation(states, np.hstack([values + flags @ effects.T, flags]))
 
 
 def _in_continuous_time(f: Array, q: Array) -> dict[str, Array]:
@@ -181,7 +235,8 @@ def _in_continuous_time(f: Array, q: Array) -> dict[str, Array]:
 def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     """One Kalman step: mean (n,), cov (n, n), reading.value (m,)."""
     y = reading.value
-    if len(y) == 1 and not (tick.first or math.isnan(y[0]) or (c.locate and not state.seen)):
+    is_simple = len(y) == 1 and not len(covariates_of(reading))
+    if is_simple and not (tick.first or math.isnan(y[0]) or (c.locate and not state.seen)):
         slot = tick.step & 1
         if gain_cache.holds(work.gains[slot], c.system, state.cov) or _derive(c, state, work, slot):
             return _update_by_gain(c, state, work, slot, y[0], out)
@@ -192,7 +247,7 @@ def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick:
 def step_uncached(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     if not tick.first:
         kalman.predict(state.mean, state.cov, c.f, c.q, work.kalman)
-    return _update(c, state, work, reading.value, tick, out)
+    return _update(c, state, work, reading, tick, out)
 
 
 @kernel
@@ -227,18 +282,22 @@ def step_in_time(c: Record, state: Record, work: Record, reading: Record, tick: 
         else:
             continuous.discretise(c.drift, c.diffusion, tick.dt, work.over)
         kalman.predict(state.mean, state.cov, work.over.f, work.over.q, work.kalman)
-    return _update(c, state, work, reading.value, tick, out)
+    return _update(c, state, work, reading, tick, out)
 
 
 @inline_kernel
-def _update(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: Record) -> int:
-    mean, cov = state.mean, state.cov
+def _update(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
+    mean, cov, u = state.mean, state.cov, covariates_of(reading)
+    h, ahead_h, y = c.h, c.ahead_h, reading.value
+    if len(u):
+        _explain(c, work, y, u)
+        h, ahead_h, y = work.h, work.ahead_h, work.y
     if tick.first:
         copy_vector(c.mean0, mean)
         copy_matrix(c.cov0, cov)
     if c.locate:
         _locate(c.h, state, y)
-    loglik, statistic, seen = kalman.update(mean, cov, c.h, c.r, y, work.kalman)
+    loglik, statistic, seen = kalman.update(mean, cov, h, c.r, y, work.kalman)
     for i in range(len(mean)):
         if not math.isfinite(mean[i] + cov[i, i]):
             return BROKEN
@@ -248,9 +307,21 @@ def _update(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: R
     for i in range(len(mean)):
         out.mean[i], out.sd[i] = mean[i], math.sqrt(cov[i, i])
     for j in range(len(y)):
-        out.forecast[j] = dot(c.ahead_h[j], mean)
-        out.forecast_sd[j] = math.sqrt(quadratic_form(c.ahead_h[j], cov) + c.ahead_var[j])
+        out.forecast[j] = dot(ahead_h[j], mean) + dot(u, c.effects[j])
+        out.forecast_sd[j] = math.sqrt(quadratic_form(ahead_h[j], cov) + c.ahead_var[j])
     return OK
+
+
+@inline_kernel
+def _explain(c: Record, work: Record, y: Array, u: Array) -> None:
+    """For covariates u (k,): work.y ← y less any given effects; work.h and ahead_h ← with any learned ones."""
+    copy_matrix(c.h, work.h)
+    copy_matrix(c.ahead_h, work.ahead_h)
+    first = len(c.f) - len(y) * len(u)
+    for j in range(len(y)):
+        work.y[j] = y[j] - dot(u, c.effects[j])
+        for i in range(len(u) if c.learns_effects else 0):
+            work.h[j, first + j * len(u) + i] = work.ahead_h[j, first + j * len(u) + i] = u[i]
 
 
 @inline_kernel

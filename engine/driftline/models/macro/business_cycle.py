@@ -40,6 +40,7 @@ from driftline.families import regimes
 from driftline.filters.discrete import belief
 from driftline.filters.mixture import mixture_kalman
 from driftline.guards.checks import extend, is_outlier, must_restart
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning import moments
 from driftline.numerics.jit import Array, Record, kernel
 from driftline.settings import setting
@@ -139,7 +140,12 @@ class BusinessCycle(Model):
         }
         state = {"running": "i8", "gdp": "f8", "moments": moments.MOMENTS}
         work = regimes.merging_workspace(1, 1, 2) | {"mean": ("f8", (1,)), "cov": ("f8", (1, 1))}
-        return Kernel(step, constants, state | {"mixture": regimes.mixture_layout(1, 1, 2)}, work)
+        live = Kernel(step, constants, state | {"mixture": regimes.mixture_layout(1, 1, 2)}, work)
+        return (
+            with_flat_line(live, self.inputs())
+            if None in (self.means, self.shock_sd, self.noise_sd)
+            else live
+        )
 
     def fitting(self, readings: Readings) -> Fitting:
         from_gdp = 100 * np.diff(np.log(readings["gdp"]), prepend=np.nan)

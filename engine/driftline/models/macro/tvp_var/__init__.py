@@ -27,12 +27,13 @@ from driftline.declare import (
     Rule,
     Simulation,
 )
-from driftline.declare.limits import outlier_setting, restart_setting
+from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.matrices import Vector, as_vector
 from driftline.declare.model import SEED
 from driftline.declare.names import Names, check_names
 from driftline.filters.mixture import per_particle_kalman
 from driftline.filters.particle import smc
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning.moments import MOMENTS
 from driftline.models.macro.tvp_var.step import step
 from driftline.numerics.jit import Array
@@ -77,6 +78,7 @@ class TvpVar(Model):
     initial_volatility: Vector | None = setting(
         None, "The size of each variable's shocks at the start. Unset: judged from its first six changes."
     )
+    stuck_after: int | None = stuck_setting(4)
     outlier_limit: float = outlier_setting(8.0)
     restart_after: int = restart_setting(6)
     particles: int = setting(64, "Particles per variable.", ge=16, le=4096, multiple_of=4)
@@ -141,7 +143,7 @@ class TvpVar(Model):
         }
         equation = {
             **dict.fromkeys(("unit", "origin", "last", "usual", "age"), "f8"),
-            **dict.fromkeys(("seen", "wild"), "i8"),
+            **dict.fromkeys(("seen", "wild", "repeats"), "i8"),
             "lags": ("f8", (self.lags,)),
             "changes": MOMENTS,
             "cloud": smc.cloud(size),
@@ -158,7 +160,8 @@ class TvpVar(Model):
             "impact": ("f8", (n, n)),
             **dict.fromkeys(("power", "product"), ("f8", (lagged + 1, lagged + 1))),
         }
-        return Kernel(step, constants, {"draws": "i8", "equations": (layout_of(equation), (n,))}, work)
+        live = Kernel(step, constants, {"draws": "i8", "equations": (layout_of(equation), (n,))}, work)
+        return live if self.initial_volatility else with_flat_line(live, self.inputs())
 
     def fitting(self, readings: Readings) -> Fitting:
         return Fitting(

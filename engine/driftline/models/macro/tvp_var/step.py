@@ -31,6 +31,9 @@ MEMORY = 40.0  # readings, for the usual volatility and the size of changes
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     equations, n = state.equations, len(state.equations)
+    for i in range(n):
+        if not math.isnan(reading.values[i]):
+            equations[i].repeats = checks.extend(equations[i].repeats, reading.values[i] == equations[i].last)
     for left in range(at_least_one_step(tick) - 1, -1, -1):
         set_regressors(equations, work.x)
         for i in range(n):
@@ -135,6 +138,11 @@ def _score(
     for p in range(len(equation.h)):
         misfit = (kept - bank.mean[p]) ** 2 / bank.variance[p]
         cloud.score[p] = -0.5 * (LOG_2PI + log32(f32(bank.variance[p])) + misfit)
+    if checks.is_stuck(c, equation.repeats):  # the same density, but no particle gains by being calm
+        density = 1e-300
+        for p in range(len(equation.h)):
+            density += cloud.weights[p] * math.exp(cloud.score[p])
+        fill(cloud.score, math.log(density))
     scored.residual = deviate_between(below, above)
     # What was cut off is scored as by the widest particle.
     return -math.log(equation.unit) - 0.5 * ((change - mean) ** 2 - (kept - mean) ** 2) / widest

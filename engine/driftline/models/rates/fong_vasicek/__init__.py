@@ -35,6 +35,7 @@ from driftline.families import returns
 from driftline.families.lattice_smoothing import lattice_smoother
 from driftline.filters.discrete import fixed_grid
 from driftline.filters.gaussian.system import autoregression
+from driftline.guards.flat_line import with_flat_line
 from driftline.models.rates.fong_vasicek.step import LARGEST_RATE, TOO_LARGE, rate_move, root_move, step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -131,7 +132,8 @@ class FongVasicek(Model):
         work = {"lattice": fixed_grid.WORKSPACE} | dict.fromkeys(
             ("deviations", "posterior"), fixed_grid.MASSES
         )
-        return Kernel(step, constants, state, work)
+        live = Kernel(step, constants, state, work)
+        return live if self.long_run_volatility else with_flat_line(live, self.inputs())
 
     def fitting(self, readings: Readings) -> Fitting:
         rates = readings["rate"][np.isfinite(readings["rate"])]

@@ -20,6 +20,7 @@ from driftline.declare.limits import outlier_setting
 from driftline.declare.matrices import Matrix, Vector, as_matrix, as_vector
 from driftline.families.yields import FEED, LARGEST_FRACTION, YieldCurve, by_maturity
 from driftline.filters.discrete.belief import simulate_chain, stationary
+from driftline.guards.monitor import MONITOR
 from driftline.models.rates.yield_regimes.em import SMALLEST_SD
 from driftline.models.rates.yield_regimes.step import SURE, step
 from driftline.numerics.jit import Array
@@ -143,6 +144,7 @@ class YieldRegimes(YieldCurve):
             "learns_chain": self.chain is None,
             "means": self._means(),
             "sds": self._table("sds"),
+            "learns_sds": not self.sds,
             "differenced": self.differenced,
             "memory": float(self.memory),
             "horizon": self.horizon,
@@ -153,7 +155,8 @@ class YieldRegimes(YieldCurve):
         work = {"chain": ("f8", chain.shape), "means": table, "sds": table, "y": curve, "sums": sums}
         work |= {"totals": ("f8", sums[1][1:]), "regimes": regimes}
         work |= dict.fromkeys(("before", "spare", "path_means"), pairs)
-        return Kernel(step, constants, state | {"feed": FEED, "recent": "f8", "usual": "f8"}, work)
+        state |= {"feed": FEED, "recent": "f8", "usual": "f8", "start": MONITOR}
+        return Kernel(step, constants, state, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         """Levels start from their quantiles, and changes from a range of deviations."""

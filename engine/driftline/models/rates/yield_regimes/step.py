@@ -2,12 +2,14 @@
 
 import math
 
-from driftline.declare import OK, Tick
+from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.clock import at_least_one_step
 from driftline.families.yields import NOT_A_YIELD, is_senseless, watch
 from driftline.filters.discrete import belief
+from driftline.guards import monitor
 from driftline.guards.checks import is_outlier, winsorise
 from driftline.learning import chain_sums
+from driftline.learning.scale import YOUNG
 from driftline.models.rates.yield_regimes import em
 from driftline.numerics.distributions import deviate_between, normal_logpdf
 from driftline.numerics.jit import Array, Record, kernel
@@ -28,6 +30,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         copy_vector(c.start, pairs)
         fill(state.last, math.nan)
     stuck = watch(c, state.feed, reading.yields)
+    if state.count < YOUNG and c.learns_sds and state.feed.total:
+        monitor.watch(c, state.start, state.feed.total)
+        if monitor.began_wildly(state.start):
+            return BROKEN
     em.maximise(c, state, work)
     seen, stretch = _read(c, state, work, reading.yields, steps)
     keep = 1 - 1 / min(FIRST_WINDOW + WINDOW_GROWTH * state.count, c.memory)

@@ -22,6 +22,7 @@ from driftline.declare.chart import Panel
 from driftline.declare.fitting import Fitting, Free, Readings
 from driftline.declare.limits import outlier_setting, stuck_setting
 from driftline.declare.matrices import Vector
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning import recursive_ml
 from driftline.models.ticks.tick_price import step
 from driftline.models.ticks.tick_price.clustering import KINDS, convention_for
@@ -152,7 +153,8 @@ class TickPrice(Model):
             "forecast": ("f8", (step.BINS + 1, 3)),  # a weight, mean and sd for a jump, and for each bin
             "ascent": recursive_ml.workspace(PARAMETERS),
         } | dict.fromkeys(("heights", "masses"), ("f8", (2 * step.NEAR + 1,)))
-        return Kernel(step.step, constants, state, work)
+        live = Kernel(step.step, constants, state, work)
+        return with_flat_line(live, self.inputs()) if constants["needs_seeds"] else live
 
     def fitting(self, readings: Readings) -> Fitting:
         prices = readings["price"][np.isfinite(readings["price"])]
