@@ -169,13 +169,15 @@ def test_the_l1_trend_counts_its_restart_and_still_fits():
     assert Filter("trend", **settings).run(table)["trend"][45:] == pytest.approx(500, abs=1)
 
 
-def test_arma_starts_again_a_stored_key_whose_coefficients_can_learn_no_more():
+def test_arma_mends_a_stored_key_whose_coefficients_can_learn_no_more():
     pipeline = Pipeline(create_model("arma", {}), {})
     observations, _ = decode_table(simulated("arma")[0], Fields(), pipeline.model)
     assert pipeline.advance(observations).resets == 0
     pipeline.table.states["learned"][0, 0, -1] = 1.5
     pipeline.table.states["cov"][0, -1, -1] = 0.55  # where a shock's variance settles under that `ma`
-    assert pipeline.advance(observations).resets == 1
+    pipeline.advance(observations)
+    assert pipeline.table.states["learned"][0, 0, -1] < 1
+    assert pipeline.table.states["cov"][0, -1, -1] < 0.1
 
 
 @pytest.mark.parametrize("name", ["arma", "market_maker"])

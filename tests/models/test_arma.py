@@ -5,6 +5,7 @@ import statsmodels.api as sm
 from driftline import ConfigError, Filter, fit
 from driftline.models.general.arma import Arma
 from support.results import assert_recovered, raised
+from support.sampling import as_keys
 
 TRUTH = {"ar": [0.9, -0.3], "ma": [0.4], "mean": 5.0, "shock_sd": 2.0}
 
@@ -107,3 +108,36 @@ def test_explosive_coefficients_serve_the_next_step_and_do_not_blow_up_a_far_one
     assert np.nanmax(near["ar_1"] + near["ar_2"]) > 1
     assert np.std((y[1:] - near["forecast"][:-1])[100:]) < 1.5
     assert np.abs(far["forecast"]).max() < 10 * np.ptp(y)
+
+
+@pytest.mark.parametrize("difference", [False, True])
+def test_missing_readings_give_the_forecast_path_of_statsmodels(difference):
+    y = simulated(40, difference=difference)
+    y[[20, 21, 22, 30]] = np.nan
+    trend = 5.0 * np.arange(64) if difference else np.full(64, 5.0)
+    peer = sm.tsa.SARIMAX(y - trend[:40], order=(2, int(difference), 1), use_exact_diffuse=True, tolerance=0)
+    ahead = peer.filter([0.9, -0.3, 0.4, 4.0]).get_forecast(24)
+    ours = Filter("arma", **TRUTH, difference=difference).run(np.r_[y, np.full(23, np.nan)])
+    np.testing.assert_allclose(ours["forecast"][39:], trend[40:] + ahead.predicted_mean, rtol=1e-6)
+    np.testing.assert_allclose(ours["forecast_sd"][39:], ahead.se_mean, rtol=1e-6)
+
+
+@pytest.mark.parametrize("difference", [False, True])
+@pytest.mark.parametrize("horizon", [2, 12, 100])
+def test_a_gap_agrees_with_the_horizon_even_for_a_series_that_grows(difference, horizon):
+    y = 1.05 ** np.arange(120) + np.random.default_rng(0).normal(0, 0.05, 120)
+    far = Filter("arma", difference=difference, horizon=horizon).run(y)
+    gap = Filter("arma", difference=difference).run(np.r_[y, np.full(horizon - 1, np.nan)])
+    assert far["ar_1"][-1] + far["ar_2"][-1] > 1 and far["forecast"][-1] > y[-1]
+    for name in ("forecast", "forecast_sd"):
+        assert gap[name][-1] == pytest.approx(far[name][-1], rel=1e-6)
+
+
+@pytest.mark.parametrize("difference", [False, True])
+def test_no_short_rough_series_explodes_across_missing_readings(difference):
+    """Heavy tails and little history are what teach wild coefficients."""
+    y = 4300 + np.random.default_rng(0).standard_t(2, (2000, 30)).cumsum(axis=1)
+    blanks = np.full((len(y), 12), np.nan)
+    forecasts = as_keys(Arma(difference=difference), value=np.hstack([y, blanks]))["forecast"][:, -1]
+    # Were each step as large as the whole range so far, and growing by a tenth, twelve would make 24.
+    assert np.nanmax(np.abs(forecasts - y[:, -1]) / np.ptp(y, axis=1)) < 24

@@ -5,6 +5,8 @@ import statsmodels.api as sm
 from scipy import special, stats
 
 from driftline import ConfigError, Filter
+from support.cases import case
+from support.results import raised
 
 
 def noisy_walk(steps, obs_sd=2.0, level_sd=0.5, seed=0):
@@ -111,3 +113,16 @@ def test_it_recovers_from_a_change_in_the_sensor(trouble):
 def test_no_noise_at_all_is_refused():
     with pytest.raises(ConfigError, match="obs_var = 0 needs"):
         Filter("level", obs_var=0, level_var=0)
+
+
+def test_a_wind_about_north_has_a_level_about_north():
+    level = Filter("level", transform="angle").run(case("wind_direction"))["level"]
+    assert np.abs((level[50:] + 180) % 360 - 180).max() < 10  # 50 readings give it to 3 degrees
+
+
+def test_lognormal_latencies_are_ordinary_on_a_log_scale():
+    y = case("latency_lognormal")
+    result = Filter("level", transform="log").run(y)
+    low, high = result["forecast_lo"][10:-1], result["forecast_hi"][10:-1]
+    assert len(raised(result, "outlier")) <= 3 and low.min() > 0
+    assert np.mean((low < y[11:]) & (y[11:] < high)) == pytest.approx(0.9, abs=0.022)  # four standard errors

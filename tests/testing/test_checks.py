@@ -11,7 +11,7 @@ import typer
 from driftline import ConfigError
 from driftline.cli import test as command
 from driftline.declare import OK, RESIDUAL, Input, Kernel, Model, Output, Rule, Simulation, kernel, setting
-from driftline.declare.model import with_sd
+from driftline.declare.model import SURPRISE, with_sd
 from driftline.formats.wire.encode import EstimateBatch
 from driftline.testing import CHECKS, check_model
 from support.commands import driftline
@@ -21,6 +21,7 @@ SHOCK = SPREAD**2 * (1 - PHI**2)
 # What the one kernel is told, so that it is compiled once. These values make it right.
 RIGHT = dict.fromkeys(("sd", "forecast", "forecast_sd", "residual", "quantile", "gain"), 1.0)
 RIGHT |= dict.fromkeys(("leak", "scores_gaps", "fragile", "timid", "bias", "noise"), 0.0)
+RIGHT |= dict.fromkeys(("deaf", "grudge", "runaway", "jumpy"), 0.0)
 
 
 class Hidden(Model):
@@ -34,13 +35,19 @@ class Hidden(Model):
 
     def outputs(self):
         quantile = Output("forecast_q05", "The 5% quantile of the next reading.")
-        return (*with_sd("x", "The state."), *with_sd("forecast", "The next reading."), quantile, RESIDUAL)
+        estimates = (*with_sd("x", "The state."), *with_sd("forecast", "The next reading."))
+        return (*estimates, quantile, SURPRISE, RESIDUAL)
 
     def alerts(self):
-        return {}
+        return {"outlier": Rule(output="surprise", above=4)}
 
     def kernel(self):
-        return Kernel(step, RIGHT | self.faults, {"mean": "f8", "variance": "f8"}, {"last": "f8"})
+        return Kernel(
+            step,
+            RIGHT | self.faults,
+            dict.fromkeys(("mean", "variance", "first", "last"), "f8"),
+            {"last": "f8"},
+        )
 
     def simulate(self, steps, rng):
         x = rng.normal(0, math.sqrt(SHOCK), steps)
@@ -57,6 +64,11 @@ def step(c, state, work, reading, tick, out):
     if c.timid and tick.dt > 1000:
         state.mean = math.nan
     error, total = reading.value - state.mean, state.variance + 1
+    state.first = abs(error) if tick.first and abs(error) > 0 else state.first
+    out.surprise = (1 - c.deaf) * abs(error) / math.sqrt(total) + c.jumpy * (reading.value != state.last)
+    state.last = reading.value
+    if math.isnan(error):
+        state.mean *= 1 + c.runaway
     if abs(error) < 100 or (c.fragile and not math.isnan(error)):
         out.loglik = -0.5 * (math.log(2 * math.pi * total) + error**2 / total)
         out.residual = c.residual * error / math.sqrt(total) + c.bias
@@ -66,6 +78,7 @@ def step(c, state, work, reading, tick, out):
         out.loglik = 0.0
     work.last = state.mean
     out.x, out.x_sd = state.mean + c.noise * math.sin(tick.step), c.sd * math.sqrt(state.variance)
+    out.x_sd += c.grudge * state.first
     sd = math.sqrt(PHI**2 * state.variance + SHOCK + 1)
     out.forecast, out.forecast_sd = c.forecast * PHI * state.mean, c.forecast_sd * sd
     out.forecast_q05 = PHI * state.mean - c.quantile * 1.645 * sd
@@ -80,6 +93,9 @@ class Counts(Hidden):
     def outputs(self):
         return with_sd("rate", "The mean count.")
 
+    def alerts(self):
+        return {}
+
     def kernel(self):
         return Kernel(count, {"shape": 5.0}, {"total": "f8", "readings": "f8"})
 
@@ -90,7 +106,7 @@ class Counts(Hidden):
 @kernel
 def count(c, state, work, reading, tick, out):
     y, shape, rate = reading.value, c.shape + state.total, 1 + state.readings
-    if y < 0 or y > 1e6:
+    if y < 0 or y > 100:
         return 1
     if not math.isnan(y):
         out.loglik = math.lgamma(shape + y) - math.lgamma(shape) - math.lgamma(y + 1)
@@ -124,6 +140,10 @@ FAULTS = [
     ("residuals", {"residual": 1.2}, "the share of surprises over"),
     ("residuals", {"residual": 0.85}, "the share of surprises over"),
     ("residuals", {"bias": 0.2}, "the mean of `residual`"),
+    ("flat_then_spike", {"deaf": 1}, "a spike after 399 equal readings raises no alert"),
+    ("wild_first_reading", {"grudge": 0.01}, "`x_sd` is .* times too large"),
+    ("long_gap", {"runaway": 0.2}, "`forecast` explodes in a gap"),
+    ("quantised_ramp", {"deaf": 1, "jumpy": 5}, "raises `outlier` .* times"),
 ]
 
 

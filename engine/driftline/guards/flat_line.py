@@ -2,7 +2,7 @@
 
 A flat line predicts itself exactly, so any departure is an outlier. One that ends soon is stepped over,
 since its size says nothing of the noise. One that lasts, or comes often, is how this feed moves: the model
-then learns from it, and the guard has done. `loglik` is meanwhile the log of a probability, by Laplace's
+then learns from it, and the guard is over. `loglik` is meanwhile the log of a probability, by Laplace's
 rule of succession.
 """
 

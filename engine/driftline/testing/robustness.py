@@ -25,7 +25,7 @@ STAIRS, TREAD, MOST_ALERTS = 20, 50, 3
 
 
 def flat_then_spike(model: Model) -> str | None:
-    """A feed that has never moved gives no scale, and yet a model that alerts on outliers must see a spike."""
+    """A feed that has never moved gives no scale. Yet a model that alerts on outliers must see a spike."""
     if not (kinds := [name for name, rule in model.alerts().items() if rule.output == "surprise"]):
         return "no alert watches `surprise`"
     table, _ = simulate(model, 1, STEPS)

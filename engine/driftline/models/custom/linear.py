@@ -314,7 +314,7 @@ def _update(c: Record, state: Record, work: Record, reading: Record, tick: Tick,
 
 @inline_kernel
 def _explain(c: Record, work: Record, y: Array, u: Array) -> None:
-    """For covariates u (k,): work.y ← y less any given effects; work.h and ahead_h ← with any learned ones."""
+    """For covariates u (k,): work.y ← y less given effects; work.h and ahead_h ← with learned ones."""
     copy_matrix(c.h, work.h)
     copy_matrix(c.ahead_h, work.ahead_h)
     first = len(c.f) - len(y) * len(u)

@@ -77,7 +77,7 @@ class Track(Model):
 
     def inputs(self) -> tuple[Input, ...]:
         return (
-            Input("position", "On each axis, in one unit of length. Any may be missing.", "length", AXES),
+            *(Input(axis, "The position on this axis, if it was read.", "length") for axis in AXES),
             Input(
                 "accuracy", "The standard deviation of this reading on each axis.", "length", positive=True
             ),
@@ -152,14 +152,14 @@ class Track(Model):
 
     def smoother(self) -> Smoother | Learned:
         if self._unknown():
-            return Learned(self._unknown())
+            return Learned(self._unknown(), {"outlier_limit": self.outlier_limit or LEARNING_LIMIT})
         axes = [self._axis_smoother(i) for i in range(len(AXES))]
 
         def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
             columns, earlier = [], []
             for i, axis in enumerate(axes):
                 found, carried = axis.back(trace, later and later[i])
-                # The velocity is unknown only if it stays so, but an axis has no past before its first reading.
+                # An axis has no past before its first reading, and needs one at another time.
                 known = trace.states["known"][:, i]
                 is_known = (known > 0) & (known[-1] == step.BOTH or later is not None)
                 columns += [np.where(is_known, each, np.nan) for each in found]

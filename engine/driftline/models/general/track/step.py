@@ -15,16 +15,19 @@ from driftline.guards.checks import extend, is_outlier, is_stuck, must_restart
 from driftline.learning import scale, variances
 from driftline.numerics.distributions import LOG_2PI, chi_square_as_normal
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
+from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
 POSITION, BOTH = 1, 2  # what is known of an axis
 LARGEST_SQUARE = 100.0  # in variances: what an outlier that is followed counts for
+FEWEST_ERRORS = 2.5
 ROUNDING = 1e-14  # of a reading, as a share; so that a line with no noise still has a scale
 
 
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    y, is_present, is_same = reading.position, False, True
+    y = as_numbers(reading)[: len(state.known)]
+    is_present, is_same = False, True
     for axis in range(len(y)):
         if not math.isnan(y[axis]):
             is_present, is_same = True, is_same and y[axis] == state.last[axis]
@@ -96,9 +99,10 @@ def _weigh(c: Record, state: Record, work: Record) -> None:
 @kernel
 def _observe(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: Record) -> int:
     """Score y (axes,), and unless it is a lone outlier, learn from it and update every filter."""
-    count, squares, status = _errors(state, work, y), 0.0, OK
-    if count and _dof(c, state):
-        squares = _score(c, state, work, y, count, out)
+    count, status = _errors(state, work, y), OK
+    is_scored = count > 0 and _dof(c, state) > 0
+    if is_scored:
+        _score(c, state, work, y, count, out)
         state.wild = extend(state.wild, is_outlier(c, out.surprise))
         if must_restart(c, state.wild):
             return BROKEN
@@ -107,8 +111,11 @@ def _observe(c: Record, state: Record, work: Record, y: Array, tick: Tick, out: 
     # Until there is a scale, even a first repeat would teach that there is no noise.
     if count and not (is_stuck(c, state.repeats) or (state.repeats and not _dof(c, state))):
         _learn(c, state, work, count)
-    if squares > 0 and len(c.q) > 1 and not state.repeats:
-        ratio = calm.fall(state.calm, math.sqrt(squares / count), state.bank.dof)
+    if is_scored and len(c.q) > 1 and not state.repeats:
+        square = 0.0
+        for k in range(len(c.q)):
+            square += work.weights[k] * work.squares[k] / work.scales[k]
+        ratio = calm.fall(state.calm, math.sqrt(square / count), state.bank.dof)
         if ratio < 1:
             variances.rescale(state.bank, _unit(c, state) > 0, ratio)
             status = BROKEN if tick.step < scale.YOUNG else OK
@@ -140,8 +147,8 @@ def _errors(state: Record, work: Record, y: Array) -> int:
 
 
 @kernel
-def _score(c: Record, state: Record, work: Record, y: Array, count: int, out: Record) -> float:
-    """The density is a mixture of normals, or of Student-t's. Returns the residuals' sum of squares."""
+def _score(c: Record, state: Record, work: Record, y: Array, count: int, out: Record) -> None:
+    """The density is a mixture of normals, or of Student-t's."""
     dof, total, squares = _dof(c, state), -math.inf, 0.0
     for k in range(len(c.q)):
         if work.weights[k] > 1e-12:
@@ -160,7 +167,6 @@ def _score(c: Record, state: Record, work: Record, y: Array, count: int, out: Re
             out.residual = scale.score(y[axis] - mean, variance + _average(work, work.r), dof)[1]
             squares += out.residual**2
     out.surprise = chi_square_as_normal(squares, count)
-    return squares
 
 
 @kernel
@@ -219,6 +225,8 @@ def _publish(c: Record, state: Record, work: Record, out: Record) -> bool:
     """False if the numbers are beyond repair."""
     widen, t = scale.widened(1.0, _dof(c, state)), c.horizon * c.seconds
     r, q = _average(work, work.r), _average(work, c.q)
+    # Until a few errors have narrowed the bank, what depends on the acceleration shows only its prior.
+    moving = widen if len(c.q) == 1 or state.bank.dof >= FEWEST_ERRORS else math.nan
     for axis in range(len(state.known)):
         if state.known[axis] == BOTH or (state.known[axis] and not state.waited[axis]):
             out.position[axis], variance = _mixed(state, work, axis, 1.0, 0.0)
@@ -227,9 +235,9 @@ def _publish(c: Record, state: Record, work: Record, out: Record) -> bool:
                 return False
         if state.known[axis] == BOTH:
             out.velocity[axis], variance = _mixed(state, work, axis, 0.0, 1.0)
-            out.velocity_sd[axis] = math.sqrt(widen * variance)
+            out.velocity_sd[axis] = math.sqrt(moving * variance)
             out.speed = math.hypot(0.0 if math.isnan(out.speed) else out.speed, out.velocity[axis])
             out.forecast[axis], variance = _mixed(state, work, axis, 1.0, t)
-            out.forecast_sd[axis] = math.sqrt(widen * (variance + q * t**3 / 3 + r))
-    out.acceleration_sd, out.noise_sd = math.sqrt(widen * q), math.sqrt(widen * r)
+            out.forecast_sd[axis] = math.sqrt(moving * (variance + q * t**3 / 3 + r))
+    out.acceleration_sd, out.noise_sd = math.sqrt(moving * q), math.sqrt(widen * r)
     return True
