@@ -181,7 +181,7 @@ class Track(Model):
             return means, covs
 
         rows = {"position": [1, 0], "velocity": [0, 1]}
-        drift, diffusion = [[0, seconds], [0, 0]], [[0, 0], [0, q * seconds]]
+        drift, diffusion = seconds * np.eye(2, k=1), seconds * np.diag([0, q])
         return kalman_smoother(drift, diffusion, rows, continuous=True, moments=moments)
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
@@ -190,7 +190,8 @@ class Track(Model):
             [[t**3 / 3, t**2 / 2], [t**2 / 2, t]]
         )
         system = System(np.array([[1, t], [0, 1]]), np.eye(1, 2), q, np.array([[noise**2]]))
-        readings, truth = {}, {}
+        readings: dict[str, Array] = {}
+        truth: dict[str, Array] = {}
         for axis in AXES:
             states, values = system.simulate(0.0, steps, rng)
             readings[axis] = values[:, 0]

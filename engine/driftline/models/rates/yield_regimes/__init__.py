@@ -155,8 +155,8 @@ class YieldRegimes(YieldCurve):
         work = {"chain": ("f8", chain.shape), "means": table, "sds": table, "y": curve, "sums": sums}
         work |= {"totals": ("f8", sums[1][1:]), "regimes": regimes}
         work |= dict.fromkeys(("before", "spare", "path_means"), pairs)
-        state |= {"feed": FEED, "recent": "f8", "usual": "f8", "start": MONITOR}
-        return Kernel(step, constants, state, work)
+        watched = {"feed": FEED, "recent": "f8", "usual": "f8", "start": MONITOR}
+        return Kernel(step, constants, state | watched, work)
 
     def fitting(self, readings: Readings) -> Fitting:
         """Levels start from their quantiles, and changes from a range of deviations."""
