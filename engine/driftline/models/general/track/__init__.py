@@ -158,12 +158,12 @@ class Track(Model):
         def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
             columns, earlier = [], []
             for i, axis in enumerate(axes):
-                found, carried = axis.back(trace, later and later[i])
-                # An axis has no past before its first reading, and needs one at another time.
-                known = trace.states["known"][:, i]
-                is_known = (known > 0) & (known[-1] == step.BOTH or later is not None)
-                columns += [np.where(is_known, each, np.nan) for each in found]
-                earlier.append(carried)
+                # An axis has no past before its first reading, and needs a second at another time.
+                known, after = trace.states["known"][:, i], later and later[i]
+                is_found = known[-1] == step.BOTH or after is not None
+                found, carried = axis.back(trace, after)
+                columns += [np.where(is_found & (known > 0), each, np.nan) for each in found]
+                earlier.append(carried if is_found else None)
             return columns, earlier
 
         return Smoother(with_sds([name for axis in AXES for name in (axis, f"velocity_{axis}")]), back)
@@ -174,10 +174,13 @@ class Track(Model):
         def moments(trace: Trace) -> tuple[Array, Array]:
             """The velocity that the filter leaves diffuse gets a vague variance."""
             means, covs = trace.states["mean"][:, i, 0], trace.states["cov"][:, i, 0].copy()
-            vague = kalman.VAGUE * (covs[:, 1, 1] + means[:, 1] ** 2).max()
             early = trace.states["known"][:, i] < step.BOTH
-            carried = np.column_stack([trace.states["waited"][early, i], np.ones(early.sum())])
-            covs[early] += vague * carried[:, :, None] * carried[:, None, :]
+            waited = trace.states["waited"][early, i]
+            span = waited + trace.spans[early] * seconds
+            span[span == 0] = seconds
+            vague = kalman.VAGUE * (covs[early, 0, 0] / span**2 + q * span)
+            carried = np.column_stack([waited, np.ones_like(waited)])
+            covs[early] += np.einsum("t,ti,tj->tij", vague, carried, carried)
             return means, covs
 
         rows = {"position": [1, 0], "velocity": [0, 1]}
