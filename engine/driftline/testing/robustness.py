@@ -21,6 +21,7 @@ WILD = 20  # ranges of the ordinary readings
 WORSE = 1.5  # times the band or the error of the clean feed
 GAP, GAP_SERIES = slice(15, 215), 24  # early, while what is learned is still poor
 EXPLOSION = 100  # times the largest true value
+LOG_RANGES = 10  # or, for what is positive, so many ranges of its logarithm above that
 STAIRS, TREAD, MOST_ALERTS = 20, 50, 3
 
 
@@ -69,8 +70,8 @@ def long_gap(model: Model) -> None:
     result = Filter(model).run(table)
     readings = {"forecast": table[model.input_columns[0]]} if _forecasts_its_input(model, table) else {}
     for name, actual in (readings | truth).items():
-        size, largest = (np.nan_to_num(abs(each)).max() for each in (actual, result[name]))
-        require(largest <= EXPLOSION * size or not size, f"`{name}` explodes in a gap, to {largest:.3g}")
+        largest = np.nan_to_num(abs(result[name])).max()
+        require(largest <= _furthest(actual), f"`{name}` explodes in a gap, to {largest:.3g}")
     if "residual" in model.output_columns:
         outliers = abs(result["residual"].reshape(-1, GAP_SERIES)[GAP.stop]) > 4
         require(outliers.mean() < 0.5, "the reading after a gap is an outlier: the band should have widened")
@@ -112,6 +113,13 @@ def _wild(declared: Input, values: Array) -> float:
     """Far above all the values; for a positive input, in ratio too."""
     high = np.nanmax(values)
     return float((high + WILD * (high - np.nanmin(values))) * (2 if declared.positive else 1))
+
+
+def _furthest(actual: Array) -> float:
+    """Doubt about the logarithm of a rate or a volatility rightly takes its mean far above any true value."""
+    low, size = np.nanmin(actual), np.nanmax(abs(actual))
+    factor = max(EXPLOSION, min(size / low, EXPLOSION) ** LOG_RANGES if low > 0 else 0)
+    return float(factor * size or math.inf)
 
 
 def _begun_with(table: Table, values: dict[str, float]) -> Table:
