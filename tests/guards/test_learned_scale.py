@@ -19,7 +19,7 @@ def noise(*shape):
 def test_each_spike_on_a_flat_line_is_an_outlier(name):
     result = Filter(name).run(case("flat_then_spike"))
     assert raised(result, "outlier") == [500, 801]
-    assert not result["forecast"].any()
+    assert not result["forecast"].any() and not result["forecast_hi"][10:].any()
 
 
 @pytest.mark.parametrize("first", [21.0, 85.0])

@@ -84,7 +84,7 @@ class UnknownScale(Model):
         return dict(self)["shock_sd"] is not None
 
     def _guarded(self, live: Kernel) -> Kernel:
-        return live if self.shock_sd_given else with_flat_line(live, self.inputs())
+        return live if self.shock_sd_given else with_flat_line(live, self)
 
 
 class Preset(Model):

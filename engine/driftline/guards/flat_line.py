@@ -1,17 +1,17 @@
 """A guard for a model that learns its scale, while the feed has never moved and so has given it none.
 
-A flat line predicts itself exactly, so any departure is an outlier. One that ends soon is stepped over,
-since its size says nothing of the noise. One that lasts, or comes often, is how this feed moves: the model
-then learns from it, and the guard is over. `loglik` is meanwhile the log of a probability, by Laplace's
-rule of succession.
+A flat line predicts itself exactly, so its bands have no width and any departure is an outlier. One that ends
+soon is stepped over, since its size says nothing of the noise. One that lasts, or comes often, is how this
+feed moves: the model then learns from it, and the guard is over. `loglik` is meanwhile the log of a
+probability, by Laplace's rule of succession.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from driftline.declare.covariates import readings_of
-from driftline.declare.model import Input, Kernel, record_of
+from driftline.declare.model import Kernel, Model, record_of
 from driftline.declare.stepping import BROKEN, OK, Tick
 from driftline.guards.checks import extend, is_outlier
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
@@ -26,13 +26,16 @@ PRICE_MOVE = 0.05  # a positive input is a price or the like, for which a smalle
 SURPRISE = 40.0  # where the normal tail reaches 0 in double precision
 
 
-def with_flat_line(live: Kernel, inputs: Sequence[Input]) -> Kernel:
+def with_flat_line(live: Kernel, model: Model) -> Kernel:
     """`live`, guarded until it first scores a reading. It must publish `surprise` and `residual`."""
+    inputs, names = model.inputs(), model.output_columns
     moves = [PRICE_MOVE * each.positive for each in inputs if not each.is_covariate for _ in each.columns]
     line = dict.fromkeys(("begun", "over", "jumped", "repeats", "spikes", "away"), "i8")
     state = {**live.state, "line": layout_of({**line, "values": ("f8", (len(moves),))})}
     work = {**live.work, "line_reading": record_of(inputs)}
-    return Kernel(_around(live.step), {**live.constants, "line_moves": moves}, state, work)
+    bands = [(names.index(name), names.index(f"{name}_sd")) for name in names if f"{name}_sd" in names]
+    constants = {**live.constants, "line_moves": moves, "line_bands": bands or [(0, 0)]}
+    return Kernel(_around(live.step), constants, state, work)
 
 
 @functools.cache
@@ -54,6 +57,8 @@ def _around(live: Callable[..., int]) -> Callable[..., int]:
         else:
             _follow(line, values, change, out)
             line.jumped |= is_jump
+        if line.repeats >= FLAT and not line.over:
+            _close_bands(c.line_bands, as_numbers(out))
         return BROKEN if line.jumped and line.repeats == FLAT else status
 
     return kernel(step)
@@ -81,6 +86,14 @@ def _is_jump(c: Record, line: Record, values: Array) -> bool:
 def _may_be_spike(line: Record) -> bool:
     is_rare = line.repeats >= max(FLAT, RARE * line.spikes)
     return bool(is_rare and line.away < LONGEST_SPIKE and not line.over)
+
+
+@kernel
+def _close_bands(places: Array, numbers: Array) -> None:
+    """An estimate with no deviation gets 0. places (k, 2) are those of each pair."""
+    for pair in places:
+        if math.isnan(numbers[pair[1]]) and not math.isnan(numbers[pair[0]]):
+            numbers[pair[1]] = 0.0
 
 
 @kernel

@@ -102,7 +102,7 @@ class Level(Transformed):
         c["outlier_limit"] = self.outlier_limit or LEARNING_LIMIT
         state = {"seen": "i8", "last": "f8", "repeats": "i8", "gated": "i8", "bank": variances.bank(len(r))}
         live = Kernel(step_learning, c, state | {"calm": calm.CALM}, {"weights": ("f8", r.shape)})
-        return live if self.variance_given else with_flat_line(live, self.inputs())
+        return live if self.variance_given else with_flat_line(live, self)
 
     def fitting(self, readings: Readings) -> Fitting:
         # A change has variance level_var + 2·obs_var.

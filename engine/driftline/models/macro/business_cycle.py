@@ -141,11 +141,7 @@ class BusinessCycle(Model):
         state = {"running": "i8", "gdp": "f8", "moments": moments.MOMENTS}
         work = regimes.merging_workspace(1, 1, 2) | {"mean": ("f8", (1,)), "cov": ("f8", (1, 1))}
         live = Kernel(step, constants, state | {"mixture": regimes.mixture_layout(1, 1, 2)}, work)
-        return (
-            with_flat_line(live, self.inputs())
-            if None in (self.means, self.shock_sd, self.noise_sd)
-            else live
-        )
+        return with_flat_line(live, self) if None in (self.means, self.shock_sd, self.noise_sd) else live
 
     def fitting(self, readings: Readings) -> Fitting:
         from_gdp = 100 * np.diff(np.log(readings["gdp"]), prepend=np.nan)

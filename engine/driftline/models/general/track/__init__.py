@@ -139,7 +139,7 @@ class Track(Model):
         work = {"kalman": kalman.workspace(2), "f": ("f8", (2, 2)), "q": ("f8", (2, 2))}
         work |= dict.fromkeys(("weights", "scales", "r", "squares", "log_variances"), by_filter)
         live = Kernel(step.step, constants, state, work)
-        return live if self.sd_given else with_flat_line(live, self.inputs())
+        return live if self.sd_given else with_flat_line(live, self)
 
     def fitting(self, readings: Readings) -> Fitting:
         # A second difference has the variance 6·noise² + ⅔·acceleration_sd²·seconds³.

@@ -161,7 +161,7 @@ class TvpVar(Model):
             **dict.fromkeys(("power", "product"), ("f8", (lagged + 1, lagged + 1))),
         }
         live = Kernel(step, constants, {"draws": "i8", "equations": (layout_of(equation), (n,))}, work)
-        return live if self.initial_volatility else with_flat_line(live, self.inputs())
+        return live if self.initial_volatility else with_flat_line(live, self)
 
     def fitting(self, readings: Readings) -> Fitting:
         return Fitting(

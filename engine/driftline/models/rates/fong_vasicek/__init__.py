@@ -133,7 +133,7 @@ class FongVasicek(Model):
             ("deviations", "posterior"), fixed_grid.MASSES
         )
         live = Kernel(step, constants, state, work)
-        return live if self.long_run_volatility else with_flat_line(live, self.inputs())
+        return live if self.long_run_volatility else with_flat_line(live, self)
 
     def fitting(self, readings: Readings) -> Fitting:
         rates = readings["rate"][np.isfinite(readings["rate"])]

@@ -154,7 +154,7 @@ class TickPrice(Model):
             "ascent": recursive_ml.workspace(PARAMETERS),
         } | dict.fromkeys(("heights", "masses"), ("f8", (2 * step.NEAR + 1,)))
         live = Kernel(step.step, constants, state, work)
-        return with_flat_line(live, self.inputs()) if constants["needs_seeds"] else live
+        return with_flat_line(live, self) if constants["needs_seeds"] else live
 
     def fitting(self, readings: Readings) -> Fitting:
         prices = readings["price"][np.isfinite(readings["price"])]
