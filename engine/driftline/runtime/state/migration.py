@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Model
+from driftline.declare.limits import LIMITS
 from driftline.errors import ConfigError, StateError
 from driftline.guards.wrapper import guarded_kernel
 from driftline.numerics.jit import Array
@@ -87,7 +88,7 @@ class Migration:
 
     def _as_stored(self, model: Model, but: Iterable[str] = ()) -> Model:
         """`model` under the stored settings, as far as their values were kept."""
-        known = self._changed.keys() - self._reshaped_settings() - set(but)
+        known = self._changed.keys() - self._reshaped_settings() - {*but, *LIMITS}
         given = given_settings(model)
         return model.parse(given | {name: self._changed[name] for name in known}) if known else model
 

@@ -19,6 +19,7 @@ from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.rule import OUTLIER
 from driftline.declare.smoothing import Learned, Smoother, Trace, kalman_smoother, with_sds
+from driftline.declare.target import Target, targets_of
 from driftline.filters.gaussian import kalman
 from driftline.filters.gaussian.system import System
 from driftline.guards import calm
@@ -98,6 +99,10 @@ class Track(Model):
     def chart(self) -> list[Panel]:
         axes = [Panel(axis, [axis], [axis], {f"forecast_{axis}": self.horizon * self.step}) for axis in AXES]
         return [*axes, Panel("Velocity", estimates=[f"velocity_{axis}" for axis in AXES])]
+
+    def targets(self) -> tuple[Target, ...]:
+        """The position itself, since readings may come far more often than once a step."""
+        return targets_of(AXES, AXES, ahead=False)
 
     def alerts(self) -> dict[str, Rule]:
         return {"outlier": OUTLIER}

@@ -22,6 +22,7 @@ from driftline.declare.target import Target
 from driftline.families import logistic, returns
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
+from driftline.guards.flat_line import with_flat_line
 from driftline.models.volatility.factor_volatility.step import step
 from driftline.numerics.jit import Array
 from driftline.settings import setting
@@ -160,7 +161,7 @@ class FactorVolatility(Model):
             "white": ("f8", (count, fixed_grid.NODES)),
             **dict.fromkeys(("squares", "scores"), fixed_grid.MASSES),
         }
-        return Kernel(step, constants, state, work)
+        return with_flat_line(Kernel(step, constants, state, work), self)
 
     def fitting(self, readings: Readings) -> Fitting:
         """Floors and correlations go on being learned, since they drift."""

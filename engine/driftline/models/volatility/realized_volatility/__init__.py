@@ -33,6 +33,7 @@ from driftline.declare import (
 )
 from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Vector, listed
+from driftline.guards.flat_line import with_flat_line
 from driftline.learning import realized_variance, scale
 from driftline.models.volatility.realized_volatility import step
 from driftline.models.volatility.realized_volatility.step import FEWEST_RETURNS, HISTORY, TERMS
@@ -179,7 +180,7 @@ class RealizedVolatility(Model):
         }
         vector = ("f8", (TERMS + 1,))
         work = {"features": vector, "spread": vector, "target": ("f8", (1,))}
-        return Kernel(step.step, constants, state, work)
+        return with_flat_line(Kernel(step.step, constants, state, work), self)
 
     def fitting(self, readings: Readings) -> Fitting:
         given, squares = readings["realized_variance"], np.diff(np.log(readings["price"])) ** 2
