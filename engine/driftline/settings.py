@@ -34,6 +34,15 @@ def _positive_duration(value: object) -> timedelta:
     return duration
 
 
+def _span(value: object) -> object:
+    """A number of steps, or a duration."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    if isinstance(value, str) and value.strip().replace(".", "", 1).isdecimal():
+        return float(value)
+    return parse_duration(value)
+
+
 def readable_file(value: object, info: ValidationInfo) -> Path:
     # The message names the file, so it must not be a key or a token pasted in place of its path.
     if not isinstance(value, str) or not re.fullmatch(r"(?!.*-----)[^\0\n]+", value) or _long_name(value):
@@ -52,6 +61,7 @@ def _long_name(path: str) -> bool:
 
 ReadableFile = Annotated[Path, BeforeValidator(readable_file)]
 Duration = Annotated[timedelta, BeforeValidator(parse_duration)]
+Span = Annotated[float | timedelta, BeforeValidator(_span)]
 PositiveDuration = Annotated[timedelta, BeforeValidator(_positive_duration)]
 
 

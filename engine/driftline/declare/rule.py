@@ -37,7 +37,9 @@ class Rule(Settings):
     cooldown: Wait = setting(0, "After clearing, stay quiet for this many observations, or this long.")
     severity: Literal["info", "warning", "critical"] = setting("warning", "Copied to the alert.")
     warmup: int | None = setting(None, "Scored observations a key needs first. Unset: the model's.", ge=0)
-    message: str = setting("", "The opening words of the alert's message.")
+    message: str = setting(
+        "", "The opening words of the alert's message; or all of it, if it quotes an included {output}."
+    )
     include: tuple[str, ...] = setting((), "More outputs to copy into the alert.")
     enabled: bool = setting(True, "False turns the rule off.")
 

@@ -123,7 +123,7 @@ class Alerter:
         """`cleared` for each open episode of a key that is about to be forgotten."""
         return [
             self.envelope(key, name, (int(latch["changed_step"]), int(latch["changed_clock"])), False, time)
-            | {"severity": rule.severity, "message": f"{rule.message or name} (cleared): {why}"}
+            | {"severity": rule.severity, "message": f"{_title(name, rule)} (cleared): {why}"}
             | {"threshold": rule.clear_threshold}
             | dict.fromkeys((rule.output, *rule.include, *["crossing_time"] * bool(rule.within)))
             for (name, rule), latch in zip(self._rules, latches, strict=True)
@@ -154,10 +154,13 @@ class Alerter:
         title, reading = rule.message or name, f"{rule.output} is {row[rule.output]:.4g}"
         side = "above" if rule.direction > 0 else "below"
         detail = f": {reading}, {side} {rule.threshold:g}" if raised else f" (cleared): {reading}"
+        message = title + detail
+        if (filled := _filled_in(title, {output: row[output] for output in rule.include})) != title:
+            message = filled if raised else f"{_title(name, rule)} (cleared)"
         when = step if time == NO_TIME else format_time(time)
         return (
             self.envelope(key, name, (began[0], began[1]), bool(raised), when)
-            | {"severity": rule.severity, "message": title + detail}
+            | {"severity": rule.severity, "message": message}
             | {"threshold": rule.threshold if raised else rule.clear_threshold}
             | {output: shown[output] for output in (rule.output, *rule.include)}
         )
@@ -172,6 +175,28 @@ class Alerter:
             "message": (rule.message or name) + crossings.worded(self._model, rule, look, raised),
             "crossing_time": crossing if raised else None,
         }
+
+
+def _filled_in(message: str, values: Mapping[str, float]) -> str:
+    for output, value in values.items():
+        message = message.replace(
+            f"{{{output}}}", "unknown" if math.isnan(value) else _rounded(value, values)
+        )
+    return message
+
+
+def _rounded(value: float, values: Mapping[str, float]) -> str:
+    """With enough digits to tell it from the others, as a counter's readings need."""
+    gap = min((abs(value - other) for other in values.values() if abs(value - other) > 0), default=abs(value))
+    digits = math.ceil(math.log10(abs(value) / gap)) + 1 if value else 0
+    return f"{value:.{min(max(digits, 4, len(f'{abs(value):.0f}')), 12)}g}"
+
+
+def _title(name: str, rule: Rule) -> str:
+    """Of a message that quotes outputs, the words before its colon."""
+    quotes = any(f"{{{output}}}" in rule.message for output in rule.include)
+    opening = rule.message.partition(":")[0] if quotes else rule.message
+    return name if not opening or (quotes and "{" in opening) else opening
 
 
 def _steps_and_clock(wait: int | timedelta) -> tuple[int, int]:

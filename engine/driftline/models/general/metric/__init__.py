@@ -16,9 +16,9 @@ from driftline.filters.gaussian.system import autoregression
 from driftline.guards.monitor import MONITOR
 from driftline.models.general.metric import incidents, novelty, scales, timing, values, view
 from driftline.models.general.metric.scales import VIEWS
-from driftline.models.general.metric.step import step
+from driftline.models.general.metric.step import UNTIMED, step
 from driftline.numerics.layout import layout_of
-from driftline.settings import PositiveDuration
+from driftline.settings import PositiveDuration, Span
 
 
 class Metric(LocalClock):
@@ -31,7 +31,9 @@ class Metric(LocalClock):
     sensitivity: float = setting(
         0.1, "About how many false alerts a key may raise.", "a day", ge=1e-4, le=100
     )
-    period: float | None = setting(None, "x")
+    period: Span | None = setting(
+        None, "The cycle, in steps or as a duration. Unset: a day and a week; a week and a year; or a year."
+    )
     floor: float | None = setting(
         None, "The least possible value. Unset: 0, until a reading is below it.", "value"
     )
@@ -41,6 +43,10 @@ class Metric(LocalClock):
     @model_validator(mode="after")
     def _check(self) -> Self:
         check_names("covariates", self.input_columns)
+        if isinstance(self.period, float) and not 2 <= self.period <= 1e9:
+            raise ValueError(f"period: should be from 2 to 10⁹ steps, not {self.period:g}")
+        if isinstance(self.period, timedelta) and self.period < 2 * (self.step or timedelta.resolution):
+            raise ValueError("period: should be at least two steps")
         if self.floor is not None and self.ceiling is not None and self.floor >= self.ceiling:
             raise ValueError(f"ceiling: should be above the floor, {self.floor:g}")
         return self
@@ -75,6 +81,11 @@ class Metric(LocalClock):
         message = "Anomaly: saw {reading}, expected {expected}; the usual for this time is {usual}"
         include = ("reading", "expected", "usual", "novelty")
         return {"anomaly": Rule(output="anomalous", above=0.5, warmup=0, message=message, include=include)}
+
+    def refusals(self) -> dict[int, str]:
+        return {
+            UNTIMED: "there is no time, so `period` cannot be a duration: give it in steps, or set `step`"
+        }
 
     def kernel(self) -> Kernel:
         constants = self.zone_constants() | {

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from driftline.learning import autoregression
-from driftline.models.general.metric import cycles
 from driftline.learning.autoregression import RECENT
+from driftline.models.general.metric import cycles
 from driftline.models.general.metric.timing import cycle_steps
 from driftline.numerics.elementary import exp32, log32
 from driftline.numerics.jit import Record, kernel, summing_kernel

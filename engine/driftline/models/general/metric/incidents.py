@@ -2,7 +2,7 @@
 
     novelty ← novelty · min(z / z*, 1)² / strictness
 
-z is the largest recent surprise, of one residual or of their mean over 4 or 16, and z* is the normal deviate
+z is the largest recent surprise, of one residual or of their mean over 4, 16 or 64, and z* is the normal deviate
 that is exceeded as often as `sensitivity` allows. A leaky bucket counts the alerts beyond that allowance, and
 raises the bar until there are none.
 """
@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from driftline.models.general.metric.novelty import SPANS
 from driftline.models.general.metric.timing import DAY, block_steps
 from driftline.numerics.distributions import deviate_with_tail
 from driftline.numerics.jit import Record, kernel
@@ -19,7 +20,6 @@ WARMUP = 50  # readings; the bar stays high for a while after
 USUAL_SENSITIVITY = 0.1  # at which the bar is 1
 MOST_ALLOWED = 0.02  # alerts a step
 UNTIMED_SPACING = 300.0  # seconds
-SPANS = (1.0, 4.0, 16.0)
 SURPRISE_KEPT = 0.98  # after a reading
 FREE_ALERTS, STIFFENING = 4.0, 0.1  # each alert beyond these raises the bar so much
 QUIET_STEPS, QUIET_SLOTS = 24.0, 6.0  # an incident ends after the longer of these without novelty

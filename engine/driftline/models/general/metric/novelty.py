@@ -2,7 +2,7 @@
 
 Three memories each give the distance to the nearest earlier case, as a share of the key's range: of the
 value; of its shape, as means over 1, 4, 16 and 64 readings; and of its departure from the usual, as means
-over 4 and 16. Their mean is judged against what is typical of the key. A record forecast error is
+over 4 and 16. Their mean, in which the shape counts twice, is judged against what is typical of the key. A record forecast error is
 novel by itself, as is a record run of equal readings.
 """
 
@@ -22,7 +22,7 @@ SETTLED = 12  # blocks, after which it is known what comes again and again
 LARGEST_PULL = 2.0  # ranges; a reading moves the means no further, or a wild one would linger in them
 FEWEST_TICKS = 25.0  # in the range of a quantised key, so that one more tick is no news
 
-THRESHOLD = 2.1  # the mean distance that is rare, over the typical one and its prior
+THRESHOLD = 1.6  # the mean distance that is rare, over the typical one and its prior
 TYPICAL_PRIOR, TYPICAL_MEMORY, LARGEST_TYPICAL = 0.3, 300.0, 2.0
 RECORD_ERROR, RECORD_RUN, SHORTEST_RUN = 2.0, 3.0, 4.0
 
@@ -51,12 +51,14 @@ def measure(
     now, ages = state.count, (int(youth) + 1, int(min(peaks.BLOCKS * block_steps(clock), 2.0**30)))
     work.value[0] = x
     distance = shape_memory.meet(state.values, work.value, VALUE_UNIT * spread, now, ages, work.distances)
-    distance += shape_memory.meet(state.shapes, state.shape, SHAPE_UNIT * spread, now, ages, work.distances)
+    distance += 2 * shape_memory.meet(
+        state.shapes, state.shape, SHAPE_UNIT * spread, now, ages, work.distances
+    )
     distance += shape_memory.meet(
         state.departures, state.departure, DEPARTURE_UNIT * swing, now, ages, work.distances
     )
-    novelty = distance / 3 / (THRESHOLD * (TYPICAL_PRIOR + state.typical))
-    state.typical += (min(distance / 3, LARGEST_TYPICAL) - state.typical) / min(1 + now / 4, TYPICAL_MEMORY)
+    novelty = distance / 4 / (THRESHOLD * (TYPICAL_PRIOR + state.typical))
+    state.typical += (min(distance / 4, LARGEST_TYPICAL) - state.typical) / min(1 + now / 4, TYPICAL_MEMORY)
     novelty = max(novelty, abs(error) / (RECORD_ERROR * max(_largest(state.peaks[ERROR]), least / 10)))
     for place, value in ((VALUE, x), (DEPARTURE, state.departure[0])):
         peaks.note(state.peaks[place], value)

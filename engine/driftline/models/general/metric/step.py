@@ -12,6 +12,8 @@ from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
+UNTIMED = 1
+
 MOST_SKIPS = 64  # a longer gap is crossed in longer strides
 LONGEST_RISE = 4.0  # steps; a counter's mean rise over longer says little of its rise now
 
@@ -19,6 +21,8 @@ LONGEST_RISE = 4.0  # steps; a counter's mean rise over longer says little of it
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     y, covariates, series = reading.value, covariates_of(reading), state.series
+    if c.period_seconds and not c.spacing and tick.time == tick.step:
+        return UNTIMED
     dt, slots = timing.elapsed(c, state.clock, tick)
     out.spacing, out.reading = state.clock.pace.spacing or math.nan, y
     if series.started:

@@ -50,16 +50,6 @@ FIRST_HARMONICS, LATER_HARMONICS, MOST_HARMONICS = 10, 30, 200
 SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 
 
-def _span(value: object) -> object:
-    """A number of steps, or a duration."""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return value
-    if isinstance(value, str) and value.strip().replace(".", "", 1).isdecimal():
-        return float(value)
-    return parse_duration(value)
-
-
-Span = Annotated[float | timedelta, BeforeValidator(_span)]
 Spans = Annotated[list[Span], BeforeValidator(comma_list), Field(min_length=1, max_length=8)]
 Counts = Annotated[list[Annotated[int, Field(ge=1, le=MOST_HARMONICS)]], BeforeValidator(comma_list)]
 
