@@ -12,6 +12,7 @@ from driftline.errors import ConfigError
 if TYPE_CHECKING:
     from driftline.declare import Model
     from driftline.offline.series import Series
+    from driftline.plotting.fans import Fans
     from driftline.runtime.processing.pipeline import Pipeline
 
 BATCH_ROWS = 2**14
@@ -57,11 +58,12 @@ def forecast(
     fans = recording_for(plot, chosen, plot_key, plot_span, source.fields.timezone, Fans)
     given = _read_future(future, source, chosen) if future else []
     parts = [offline.split_off_future(chosen, each) for each in source.series(chosen)]
-    histories = {history.key: history for history, _ in parts if len(history)}
-    _absorb(pipeline, list(histories.values()), source)
+    histories = [history for history, _ in parts if len(history)]
+    _absorb(pipeline, histories, source, fans)
     ahead = offline.Future(chosen, given or [rows for _, rows in parts if len(rows)], HOW_TO_GIVE)
     report = PathReport(chosen, horizon, interval)
-    paths = offline.paths_of(forecaster, map(pipeline.origin, histories), horizon, ahead, report.skipped)
+    origins = (pipeline.origin(each.key) for each in histories)
+    paths = offline.paths_of(forecaster, origins, horizon, ahead, report.skipped)
     # Before any file is emptied.
     if (first := next(paths, None)) is None:
         raise offline.none_forecast(report.skipped)
@@ -76,7 +78,7 @@ def forecast(
             if table:
                 table.write(offline.path_rows(chosen, path))
             if fans:
-                fans.add_path(histories[path.key], path, interval)
+                fans.add_path(path, interval)
             progress(1)
     report.show_notes()
     if for_a_person:
@@ -97,7 +99,9 @@ def _read_future(path: str, source: options.Source, model: "Model") -> list["Ser
     return series
 
 
-def _absorb(pipeline: "Pipeline", histories: list["Series"], source: options.Source) -> None:
+def _absorb(
+    pipeline: "Pipeline", histories: list["Series"], source: options.Source, fans: "Fans | None"
+) -> None:
     import numpy as np
 
     from driftline.formats.records import Observations
@@ -114,5 +118,7 @@ def _absorb(pipeline: "Pipeline", histories: list["Series"], source: options.Sou
             results = pipeline.advance(Observations(keys[part], times[part], values[part], lines[part]))
             for line, problem in results.problems.items():
                 source.reject(line, problem)
+            if fans:
+                fans.add(results.estimates, results.readings)
             progress(len(lines[part]))
     source.finish()
