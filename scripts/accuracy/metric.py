@@ -50,7 +50,7 @@ def anomalies(folder: Path) -> None:
 
 
 def naive2(history: Floats, horizon: int, period: int) -> Floats:
-    """The last value, adjusted for seasons that pass a 90% test (Makridakis, Spiliotis and Assimakopoulos 2020)."""
+    """The last value, with seasons that pass a 90% test (Makridakis, Spiliotis and Assimakopoulos 2020)."""
     lags = acf(history, nlags=period)[1:]
     if len(history) < 3 * period or lags[-1] ** 2 <= 1.645**2 * (1 + 2 * lags[:-1] @ lags[:-1]) / len(
         history
@@ -95,9 +95,7 @@ def forecasts(folder: Path) -> None:
         for part, rows in PARTS.items():
             mean = found[rows].mean(axis=0)
             owa = np.mean(mean[:2] / mean[2:4])
-            print(
-                f"{name}, {part} ({len(found[rows])}): OWA {owa:.3f}; MSIS {mean[4]:.2f}; {mean[5]:.1%} inside"
-            )
+            print(f"{name}, {part} ({len(found[rows])}): OWA {owa:.3f}; MSIS {mean[4]:.2f}; {mean[5]:.1%} in")
 
 
 if __name__ == "__main__":

@@ -135,6 +135,7 @@ FAULTS = [
     ("estimates", {"noise": 3, "sd": 3}, "the gain of `x` over the prior"),
     ("forecasts", {"forecast": -1}, "`forecast` does not rise with the true value"),
     ("forecasts", {"forecast_sd": 0.85}, "the share inside the 90% band of `forecast`"),
+    ("paths", {"forecast_sd": 0.5}, "fall outside the 90% interval"),
     ("forecasts", {"quantile": 0.8}, "the share below `forecast_q05`"),
     ("residuals", {"residual": -1}, "`residual` does not rise with the reading"),
     ("residuals", {"residual": 1.2}, "the share of surprises over"),

@@ -39,7 +39,7 @@ def start(ar: Record) -> None:
 
 @kernel
 def predict(ar: Record, features: Array) -> float:
-    """The next departure. It stays within reach, or weights that are briefly unstable would explode in a gap."""
+    """The next departure. It stays within reach, or unstable weights would explode in a gap."""
     for i in range(RECENT):
         features[i] = ar.recent[i]
     return float(min(max(dot(ar.weights, features), -2 * ar.reach), 2 * ar.reach))

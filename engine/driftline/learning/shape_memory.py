@@ -13,7 +13,7 @@ from driftline.numerics.elementary import max32
 from driftline.numerics.jit import Array, Record, kernel
 
 RADIUS = 0.25
-# The radius widens so much whenever a prototype has to go before this share of its life, and otherwise narrows.
+# The radius widens so much if a prototype must go before this share of its life, and otherwise narrows.
 WIDENING, WANTED = 0.005, 0.25
 # What came from this far out is not familiar after one visit: its prototype counts as DOUBT further away.
 GROSS, DOUBT = 10.0, 4.0
@@ -28,7 +28,7 @@ def layout(dimensions: int, size: int) -> np.dtype:
 
 @kernel
 def meet(memory: Record, point: Array, unit: float, now: int, ages: tuple[int, int], scratch: Array) -> float:
-    """Remember a point (dimensions,), and give its distance from the nearest earlier one, or 0 if there is none.
+    """Remember a point (dimensions,), and give its distance from the nearest earlier one, or 0.
 
     A prototype counts once it is ages[0] old, so that what creeps cannot excuse itself, and until it has not
     been refreshed for ages[1]. scratch (2, size) is float32.

@@ -11,12 +11,14 @@ from driftline.declare import Model
 from driftline.errors import ConfigError
 from driftline.models import create_model
 from driftline.settings import suggest
-from driftline.testing import accuracy, contract, robustness
+from driftline.testing import accuracy, contract, paths, robustness
 
 __all__ = ["CHECKS", "check_model"]
 
 # Each takes a model and raises AssertionError. It returns the reason if it has nothing to judge.
-CHECKS = {check.__name__: check for check in (*contract.CHECKS, *accuracy.CHECKS, *robustness.CHECKS)}
+CHECKS = {
+    check.__name__: check for check in (*contract.CHECKS, *accuracy.CHECKS, paths.paths, *robustness.CHECKS)
+}
 
 
 def check_model(model: Model | str, *names: str) -> None:

@@ -38,6 +38,7 @@ SOME_ALERTS = {
     "threshold": _field("The level that was crossed. Not on `silent`.", "number", "null"),
     "last_time": _field("On `silent`: the key's last observation.", "string", "null", format="date-time"),
 }
+CROSSING = {"crossing_time": _time("From a rule with `within`: when the crossing is expected.", "null")}
 # Later releases, and other parameters, may add outputs.
 ANY_OUTPUT = {"type": ["number", "string", "null"]}
 
@@ -57,7 +58,9 @@ def estimate_fields(model: Model | None) -> dict[str, Schema]:
 
 def alert_fields(model: Model | None, rules: Mapping[str, Rule]) -> dict[str, Schema]:
     shown = {name for rule in rules.values() for name in (rule.output, *rule.include)}
-    return EVERY_ALERT | SOME_ALERTS | {name: each for name, each in _outputs(model).items() if name in shown}
+    outputs = {name: each for name, each in _outputs(model).items() if name in shown}
+    crossing = CROSSING if any(rule.within for rule in rules.values()) else {}
+    return EVERY_ALERT | SOME_ALERTS | outputs | crossing
 
 
 def message_schema(kind: str, model: Model | None) -> Schema:

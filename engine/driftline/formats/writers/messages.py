@@ -31,7 +31,9 @@ def alert_layout(model: Model, rules: Mapping[str, Rule]) -> Layout:
     fixed = ("id", "episode", "key", "time", "type", "state", "severity", "message")
     outputs = (name for rule in rules.values() for name in (rule.output, *rule.include))
     text = [name for name in fixed if name != "time"]
-    return Layout(list(dict.fromkeys((*fixed, "threshold", *outputs))), text, ("time", *model.time_columns))
+    crossing = ["crossing_time"] * any(rule.within is not None for rule in rules.values())
+    names = list(dict.fromkeys((*fixed, "threshold", *outputs, *crossing)))
+    return Layout(names, text, ("time", *model.time_columns, *crossing))
 
 
 class Writer:

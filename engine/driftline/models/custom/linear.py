@@ -245,7 +245,7 @@ def step_by_count(c: Record, state: Record, work: Record, reading: Record, tick:
 
 @inline_kernel
 def step_uncached(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
-    if not tick.first:
+    if tick.dt and not tick.first:
         kalman.predict(state.mean, state.cov, c.f, c.q, work.kalman)
     return _update(c, state, work, reading, tick, out)
 

@@ -56,6 +56,7 @@ class Snapshot(msgspec.Struct, omit_defaults=True, gc=False):
     meaning: str = ""  # a digest of the model's inputs and state settings; release 0.1.0 wrote none
     file_meaning: dict[str, Any] = {}  # the state settings that a parameter file changes for this key
     schema: bytes = b""
+    times: bytes = b""  # its last few, for the spacing of a forecast; see `Recent`
 
     @property
     def schema_name(self) -> str:
@@ -124,7 +125,8 @@ class Snapshots:
         states, types = self._state_bytes(), list(enumerate(self._types))
         schema = self.in_use[self._name] if with_schema else b""
         columns = (table.heads[rows].tolist(), table.marks[rows].tolist(), table.latches[rows].tolist())
-        for row, estimate, head, mark, latches in zip(rows, self._estimates(rows), *columns, strict=True):
+        recent = (self._estimates(rows), self._pipeline.recent.save(rows))
+        for row, estimate, times, head, mark, latches in zip(rows, *recent, *columns, strict=True):
             offset, seen_at, silent_since = mark
             steps, scored, time, _, started, has_own = head
             snapshot = Snapshot(
@@ -145,6 +147,7 @@ class Snapshots:
                 meaning=self._meaning,
                 file_meaning=self._file_meaning(table.keys[row]) if has_own else {},
                 schema=schema,
+                times=times,
             )
             stored.append(seal(snapshot))
         return stored
@@ -168,6 +171,7 @@ class Snapshots:
             if snapshot.held:
                 table.held[row] = snapshot.held
         self._load_estimates(rows, snapshots)
+        self._pipeline.recent.load(rows, [snapshot.times for snapshot in snapshots])
         return rows
 
     def _estimates(self, rows: list[int]) -> list[tuple[int, int, bytes] | None]:

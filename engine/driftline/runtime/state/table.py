@@ -34,7 +34,7 @@ class StateTable:
         self.states = np.zeros(0, state)
         self.latches = np.zeros((0, rules), LATCH)
         self.marks = np.zeros(0, MARK)
-        # A key's last estimate, and its count of steps after that. Only the daemon fills it.
+        # A key's last estimate, and its count of steps after that.
         self.latest = np.zeros(0, [("steps", "i8"), ("time", "i8"), ("values", "f8", (outputs,))])
         # Few keys have these, so they are kept by row rather than in columns.
         self.parameters: dict[int, dict[str, Any]] = {}

@@ -1,4 +1,4 @@
-"""Forecast combination: many simple filters, each weighted by its recent squared errors (Bates and Granger 1969).
+"""Forecast combination: simple filters, weighted by their recent squared errors (Bates and Granger 1969).
 
 The smoothers are steady-state Kalman filters of a level, one for each gain, trend and choice of seasons.
 Two autoregressions join them: one on departures from the usual, and one on changes since the last cycle.
@@ -127,7 +127,7 @@ def learn(panel: Record, clock: Record, dt: float, guess: Record, x: float, vari
 
 @kernel
 def _record(panel: Record, clock: Record, guess: Record, x: float) -> None:
-    """Where that changes the season now, as a first sketch does, the levels give way so that no forecast jumps."""
+    """Record x. A first sketch changes the season now, so the levels give way, or forecasts would jump."""
     cycles.record(panel.cycles, clock, x)
     cycles.fill_seasons(panel.cycles, clock, clock.position, guess.spread)
     for k in range(SMOOTHERS):

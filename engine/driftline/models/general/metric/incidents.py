@@ -2,9 +2,9 @@
 
     novelty ← novelty · min(z / z*, 1)² / strictness
 
-z is the largest recent surprise, of one residual or of their mean over 4, 16 or 64, and z* is the normal deviate
-that is exceeded as often as `sensitivity` allows. A leaky bucket counts the alerts beyond that allowance, and
-raises the bar until there are none.
+z is the largest recent surprise, of one residual or of their mean over 4, 16 or 64, and z* is the
+normal deviate that is exceeded as often as `sensitivity` allows. A leaky bucket counts the alerts beyond
+that allowance, and raises the bar until there are none.
 """
 
 import math
@@ -37,7 +37,7 @@ def _allowed(c: Record, clock: Record) -> float:
 
 @kernel
 def corroboration(c: Record, state: Record, clock: Record, residual: float) -> float:
-    """Note a residual, and give min(z / z*, 1)². With none, the feed has never moved, and any move surprises."""
+    """Note a residual, and give min(z / z*, 1)². A flat line has none, and any move from it surprises."""
     if math.isnan(residual):
         return 1.0
     state.surprise *= SURPRISE_KEPT
@@ -53,7 +53,7 @@ def judge(
 ) -> None:
     """Publish the novelty of a key's reading number `count`, and whether an incident is open.
 
-    An incident lasts while the key `is_away` from the usual, for up to a block, so that its end is no new one.
+    It lasts while the key `is_away` from the usual, for up to a block, so that its end is no new one.
     """
     if count < WARMUP:
         return

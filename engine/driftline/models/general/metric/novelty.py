@@ -2,8 +2,8 @@
 
 Three memories each give the distance to the nearest earlier case, as a share of the key's range: of the
 value; of its shape, as means over 1, 4, 16 and 64 readings; and of its departure from the usual, as means
-over 4 and 16. Their mean, in which the shape counts twice, is judged against what is typical of the key. A record forecast error is
-novel by itself, as is a record run of equal readings.
+over 4 and 16. Their mean, in which the shape counts twice, is judged against what is typical of the key.
+A record forecast error is novel by itself, as is a record run of equal readings.
 """
 
 import math

@@ -106,7 +106,7 @@ def _observe(
 
 @kernel
 def _judge(c: Record, state: Record, work: Record, y: float, effect: float, out: Record) -> None:
-    """`effect` is that of the covariates. Errors count for less where a gap or a new covariate explains them."""
+    """`effect` is the covariates'. Errors count for less where a gap or a new covariate explains them."""
     series, clock, guess, unit = state.series, state.clock, work.views[PLAIN], state.series.scales.unit
     widened = guess.total / guess.variance if guess.total < math.inf else 1.0
     x, departure = (y - series.first) / unit - effect, (y - out.usual) / unit / math.sqrt(widened)
@@ -122,7 +122,7 @@ def _judge(c: Record, state: Record, work: Record, y: float, effect: float, out:
 
 @kernel
 def _close_block(state: Record) -> bool:
-    """Says whether the key is sound: not if a vast incident came so early that it was learned as a pattern."""
+    """Says whether the key is sound: not if a vast incident came early enough to be learned."""
     series, clock = state.series, state.clock
     for i in range(VIEWS):
         peaks.close(series.views[i].largest)

@@ -52,7 +52,7 @@ def layout(covariates: int) -> np.dtype:
 
 
 def work_layout(covariates: int) -> np.dtype:
-    """`base` is what the experts leave out; `variance` is of one step's error, and `total` of this forecast's."""
+    """`base` is what the experts leave out. `variance` is one step's, and `total` this forecast's."""
     numbers = [
         (name, "f8") for name in ("base", "mean", "variance", "total", "doubt", "log_density", "deviate")
     ]
@@ -174,7 +174,7 @@ def _is_wild(view: Record, clock: Record, work: Record, gap: float) -> bool:
 
 @kernel
 def _learn_effects(view: Record, work: Record, error: float) -> None:
-    """Recursive prediction error: regress the error on the part of each covariate that the level has not followed."""
+    """Recursive prediction error: regress it on what the level has not followed of each covariate."""
     if not len(view.effects):
         return
     gain = dot(view.panel.weights[: experts.SMOOTHERS], experts.GAIN)
@@ -201,7 +201,7 @@ def skip(view: Record, clock: Record, dt: float, work: Record) -> None:
 
 @kernel
 def band(view: Record, work: Record, deviations: float) -> tuple[float, float]:
-    """The ends of a band as likely as so many normal deviations. The shocks of missed steps count as normal."""
+    """A band as likely as so many normal deviations. The shocks of missed steps count as normal."""
     low, high = error_law.band(view.law, work.law, normal_cdf(-deviations))
     sd, missed = math.sqrt(work.variance), deviations * math.sqrt(max(work.total - work.variance, 0.0))
     return (

@@ -44,7 +44,7 @@ from driftline.models.general.seasonal import familiarity, regression, timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, EARLY_BINS, GATE, WILD
 from driftline.models.general.seasonal.step import BINS, LARGEST_PERSISTENCE, UNTIMED, step
 from driftline.numerics.jit import Array
-from driftline.settings import SECONDS, PositiveDuration, parse_duration
+from driftline.settings import SECONDS, PositiveDuration, Span, parse_duration
 
 FIRST_HARMONICS, LATER_HARMONICS, MOST_HARMONICS = 10, 30, 200
 SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
