@@ -17,14 +17,18 @@ from driftline.guards.monitor import MONITOR
 from driftline.models.general.metric import incidents, novelty, scales, timing, values, view
 from driftline.models.general.metric.scales import VIEWS
 from driftline.models.general.metric.step import UNTIMED, step
+from driftline.models.general.metric.timing import DAY, WEEK, YEAR
 from driftline.numerics.layout import layout_of
 from driftline.settings import PositiveDuration, Span
+
+SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 
 
 class Metric(LocalClock):
     name = "metric"
     area = "General"
     summary = "Any numeric feed: forecasts, and an alert on what is unlike anything that a key normally does."
+    examples = ({"step": "1h"}, {})
     state_settings = ("step", "period", "covariates")
 
     step: PositiveDuration | None = setting(None, "The time between readings. Unset: learned for each key.")
@@ -107,5 +111,10 @@ class Metric(LocalClock):
         return with_held_covariates(Kernel(step, constants, state, work), self.inputs())
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
-        level = 100 + np.cumsum(rng.normal(0, 0.1, steps))
-        return Simulation({"value": level + autoregression(0.5, rng.standard_normal(steps))}, {})
+        usual = 100 + rng.normal(0, 10) + rng.normal(0, 0.02) * np.arange(steps)
+        seconds = self.step.total_seconds() if self.step else SIMULATED_SPACING
+        if seconds > SIMULATED_SPACING:  # so that there is time to see whole cycles
+            length = next(each for each in (DAY, WEEK, YEAR, math.inf) if each >= 2 * seconds) / seconds
+            usual += rng.normal(0, 10) * np.sin(2 * np.pi * np.arange(steps) / length)
+        value = usual + autoregression(0.5, rng.standard_normal(steps))
+        return Simulation({"value": value}, {"usual": usual})

@@ -5,11 +5,14 @@ Densities are mixed. Forecasts, bands and residuals are averaged as quantiles (V
 
 import math
 
+from driftline.learning import scale
 from driftline.models.general.metric import scales, values, view
 from driftline.models.general.metric.scales import LOG, PLAIN, VIEWS
+from driftline.models.general.metric.timing import cycle_steps
 from driftline.numerics.jit import Array, Record, kernel
 
 TEMPER, MEMORY = 0.25, 200.0  # the likelihood's power, and the readings that it remembers
+FAR_READINGS = 10.0  # the evidence of so many: one step cannot tell a line from slow growth, but a day can
 NEGLIGIBLE = 1e-3  # a view's weight
 LEAST_VARIANCE = 1e-24
 LOG_HEADROOM = math.log(10)  # a logarithmic trend may reach ten times the largest reading
@@ -22,9 +25,20 @@ def views_of(state: Record) -> int:
 
 
 @kernel
+def _far_lead(state: Record) -> float:
+    """The log of how much nearer the readings keep to the logarithmic view's line and cycles."""
+    series, y = state.series, state.values.last
+    ratio = scale.variance(series.views[PLAIN].departures) / scale.variance(series.views[LOG].departures)
+    ratio *= (scales.slope(series.scales, LOG, y) / scales.slope(series.scales, PLAIN, y)) ** 2
+    return math.log(ratio) / 2 if 0 < ratio < math.inf else 0.0
+
+
+@kernel
 def _weight(state: Record, i: int) -> float:
     views = state.series.views
     lead = TEMPER * (views[LOG].evidence - views[PLAIN].evidence)
+    if views[PLAIN].missed and state.clock.long:
+        lead += FAR_READINGS * min(views[PLAIN].missed / cycle_steps(state.clock), 1.0) * _far_lead(state)
     weight = 1 / (1 + math.exp(-lead)) if views_of(state) > LOG else 0.0
     weight = 0.0 if weight < NEGLIGIBLE else 1.0 if weight > 1 - NEGLIGIBLE else weight
     return weight if i == LOG else 1 - weight

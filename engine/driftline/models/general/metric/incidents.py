@@ -12,14 +12,13 @@ import math
 import numpy as np
 
 from driftline.models.general.metric.novelty import SPANS
-from driftline.models.general.metric.timing import DAY, block_steps
+from driftline.models.general.metric.timing import DAY, UNTIMED_SPACING, block_steps
 from driftline.numerics.distributions import deviate_with_tail
 from driftline.numerics.jit import Record, kernel
 
 WARMUP = 50  # readings; the bar stays high for a while after
 USUAL_SENSITIVITY = 0.1  # at which the bar is 1
 MOST_ALLOWED = 0.02  # alerts a step
-UNTIMED_SPACING = 300.0  # seconds
 SURPRISE_KEPT = 0.98  # after a reading
 FREE_ALERTS, STIFFENING = 4.0, 0.1  # each alert beyond these raises the bar so much
 QUIET_STEPS, QUIET_SLOTS = 24.0, 6.0  # an incident ends after the longer of these without novelty

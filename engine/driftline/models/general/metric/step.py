@@ -29,6 +29,11 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         dt = _advance(state, work, covariates, dt, slots, math.isnan(y))
     if not math.isnan(y):
         _take(c, state, work, covariates, y, dt, out)
+    elif series.started and not state.values.is_counter:
+        view.predict(
+            series.views[PLAIN], state.clock, state.clock.position, 0.0, covariates, work.views[PLAIN]
+        )
+        out.usual = _usual(series, work)
     if not series.started:
         out.forecast = state.values.last if state.values.distinct else math.nan
         return OK
@@ -99,9 +104,13 @@ def _observe(
     origin = series.views[PLAIN].origin
     blend.score(state, work, covariates, y, dt, out)
     blend.learn(state, work, y, dt, math.isfinite(out.loglik))
-    guess = work.views[PLAIN]
-    out.usual = scales.back(series.scales, PLAIN, guess.base + guess.guess.usual)
-    _judge(c, state, work, y, guess.base - origin, out)
+    out.usual = _usual(series, work)
+    _judge(c, state, work, y, work.views[PLAIN].base - origin, out)
+
+
+@kernel
+def _usual(series: Record, work: Record) -> float:
+    return scales.back(series.scales, PLAIN, work.views[PLAIN].base + work.views[PLAIN].guess.usual)
 
 
 @kernel

@@ -15,6 +15,7 @@ from driftline.settings import SECONDS
 
 DAY, WEEK, YEAR = (float(SECONDS[unit]) for unit in "dwy")
 MOST_SLOTS = 288
+UNTIMED_SPACING = 300.0  # seconds: where a rate is by the day, what a reading without a time counts as
 FEWEST_IN_BLOCK = 12.0  # steps
 
 CLOCK = np.dtype(
@@ -71,6 +72,8 @@ def cycle_steps(clock: Record) -> float:
 @kernel
 def block_steps(clock: Record) -> float:
     """The full length of the blocks whose peaks are kept: the short cycle, or two dozen steps."""
+    if not clock.pace.spacing:
+        return max(cycle_steps(clock), DAY / UNTIMED_SPACING)
     return max(cycle_steps(clock), 2 * FEWEST_IN_BLOCK)
 
 
