@@ -1,6 +1,8 @@
-"""Change points and next-month beta on real data: `python -m scripts.accuracy.trend_real DATA`."""
+"""Changes, forecast bands and next-month beta on real data: `python -m scripts.accuracy.trend_real DATA`."""
 
+import itertools
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import ruptures
 from driftline import Filter
 
 MARGIN = 5
+SET_ASIDE = ["brent_spot", "businv", "ozone", "quality_control_4"]  # while `min_size` was designed
 THESIS = {"jumps": False, "outlier_rate": 0, "correlation": 0, "change_rate": 0.01, "method": "top_k"}
 
 
@@ -30,15 +33,46 @@ def f1(annotators: list[set[int]], found: list[int]) -> float:
     return float(2 * precision * recall / (precision + recall))
 
 
-def announced(values: np.ndarray, **settings: object) -> list[int]:
+def cover(annotators: list[set[int]], found: list[int], n: int) -> float:
+    """For each reading, how well some found segment overlaps its marked one; averaged over annotators."""
+
+    def segments(dates: Iterable[int]) -> list[set[int]]:
+        return [set(range(*ends)) for ends in itertools.pairwise(sorted({0, n, *dates}))]
+
+    ours, marked = segments(found), [each for marks in annotators for each in segments(marks)]
+    overlaps = (len(each) * max(len(each & own) / len(each | own) for own in ours) for each in marked)
+    return sum(overlaps) / n / len(annotators)
+
+
+def scores(annotators: list[set[int]], found: dict[int, float], n: int) -> dict[str, float]:
+    """`found` gives each date's delay. Only those that somebody marked count towards the median delay."""
+    marked = set().union(*annotators)
+    delays = pd.Series([delay for date, delay in found.items() if hits(marked, {date})], dtype=float)
+    both = {"F1": f1(annotators, list(found)), "cover": cover(annotators, list(found), n)}
+    return both | {"alerts": len(found), "delay": delays.median()}
+
+
+def announced(values: np.ndarray, **settings: object) -> dict[int, float]:
+    """The date of each live `change` alert, and how many readings later it was raised."""
     alerts = Filter("trend", **settings).run(values).alerts
-    return [int(alert["change_time"]) for alert in alerts if alert["state"] == "raised"]
+    raised = [alert for alert in alerts if alert["state"] == "raised"]
+    return {int(alert["change_time"]): alert["time"] - alert["change_time"] for alert in raised}
 
 
-def pelt(values: np.ndarray) -> list[int]:
+def pelt(values: np.ndarray) -> dict[int, float]:
     """Mean shifts in the standardised series, with the whole series in hand and a penalty of 3·ln n."""
     standard = (values - values.mean()) / values.std()
-    return ruptures.Pelt("l2", jump=1).fit_predict(standard, pen=3 * np.log(len(values)))[:-1]
+    ends = ruptures.Pelt("l2", jump=1).fit_predict(standard, pen=3 * np.log(len(values)))
+    return dict.fromkeys(ends[:-1], np.nan)
+
+
+def band_coverage(values: np.ndarray, horizon: int) -> float:
+    """The share of readings inside the 90% band that was forecast for them."""
+    run = Filter("trend", horizon=horizon).run(values)
+    margin = np.minimum(
+        values[horizon:] - run["forecast_lo"][:-horizon], run["forecast_hi"][:-horizon] - values[horizon:]
+    )
+    return float(np.nanmean(np.heaviside(margin, 1)))
 
 
 def labelled_series(data: Path) -> dict[str, tuple[np.ndarray, list[set[int]]]]:
@@ -74,17 +108,20 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     detectors = {
         "Defaults": announced,
+        "min_size = 0": lambda values: announced(values, min_size=0),
         "Wang's top-K": lambda values: announced(values, order=1, **THESIS),
-        "No change": lambda values: [],
+        "No change": lambda values: {},
         "PELT": pelt,
     }
-    scores = pd.DataFrame(
-        {
-            name: {label: f1(marks, detect(values)) for label, detect in detectors.items()}
-            for name, (values, marks) in labelled_series(folder).items()
-        }
-    )
-    print(scores.assign(mean=scores.mean(axis=1)).T.round(3))
+    series = labelled_series(folder)
+    for label, detect in detectors.items():
+        table = pd.DataFrame(
+            {name: scores(marks, detect(y), len(y)) for name, (y, marks) in series.items()}
+        ).T
+        means = {"In view": table.drop(SET_ASIDE).mean(), "Set aside": table.loc[SET_ASIDE].mean()}
+        print(label, pd.concat([table, pd.DataFrame(means | {"All": table.mean()}).T]).round(3), sep="\n")
+    bands = {name: {h: band_coverage(y, h) for h in (1, 10, 30)} for name, (y, _) in series.items()}
+    print("Inside the 90% band, by horizon", pd.DataFrame(bands).T.describe().round(2), sep="\n")
     print(
         pd.DataFrame({"Defaults": beta_errors(folder), "Wang's top-K": beta_errors(folder, **THESIS)}).round(
             4

@@ -25,3 +25,13 @@ def pull_back(r: Array, dt: float) -> None:
     for j in range(len(r) - 1, 0, -1):
         for i in range(j):
             r[j] += carry(i, j, dt) * r[i]
+
+
+@inline_kernel
+def summed_squares(column: int, n: float) -> float:
+    """Σ F(a)[0, column]² for a = 1 … n: the variance that n steps of unit shocks there give the value."""
+    if column == 0:
+        return n
+    if column == 1:
+        return n * (n + 1) * (2 * n + 1) / 6
+    return n * (n + 1) * (n + 2) * (3 * n * n + 6 * n + 1) / 60

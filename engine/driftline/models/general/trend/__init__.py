@@ -3,7 +3,8 @@
     value = regressor·trend + noise        the order-th difference of the trend is mostly zero
 
 `feed` turns readings into cues, `paths` holds one history of changes, `spike_slab` mixes the
-histories, `changes` announces what they agree on, and `l1` fits the Laplace prior instead.
+histories, and `forecast` carries them forward. `changes` finds what they agree on, and `review`
+announces what matters, by fitting `pieces` to the `recent` readings. `l1` fits the Laplace prior instead.
 """
 
 import math
@@ -12,13 +13,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation, with_sd
+from driftline.declare import RESIDUAL, Input, Kernel, Output, Panel, Rule, Simulation, with_sd
 from driftline.declare.fitting import Fitting, Free, Readings, change_variance
 from driftline.declare.limits import stuck_setting
 from driftline.declare.model import SEED
+from driftline.declare.transform import Transformed
 from driftline.filters.gaussian.system import autoregression
 from driftline.filters.mixture import annealing, mixture_kalman
-from driftline.models.general.trend import changes, feed, l1, paths, spike_slab
+from driftline.models.general.trend import changes, feed, l1, paths, review, spike_slab
 from driftline.numerics.jit import Array
 from driftline.settings import setting
 
@@ -32,7 +34,7 @@ SHARP_SHARE = 0.02  # at order 1; without these, a large change in a coefficient
 LARGEST_TREE = 2**21  # paths × regimes^(lookahead + 1) × (lag + 1)
 
 
-class Trend(Model):
+class Trend(Transformed):
     name = "trend"
     area = "General"
     summary = "A level, slope or beta that holds steady between rare changes."
@@ -48,7 +50,7 @@ class Trend(Model):
             "step": "1m",
         },
     )
-    state_settings = ("step", "order")
+    state_settings = ("step", "order", "transform")
 
     order: int = setting(2, "Between changes the trend is 1: flat, 2: straight, 3: a parabola.", ge=1, le=3)
     method: Literal["fearnhead_clifford", "top_k", "mixture_kalman", "l1"] = setting(
@@ -57,6 +59,7 @@ class Trend(Model):
     lag: int = setting(
         10, "How far `delayed_trend` trails the newest observation.", "observations", ge=0, le=1000
     )
+    horizon: int = setting(1, "How far ahead `forecast` looks.", "steps", ge=1, le=10**9)
     change_rate: float = setting(0.004, "The prior probability of a change.", "per step", ge=1e-12, le=0.5)
     change_size: float | None = setting(
         None,
@@ -77,7 +80,14 @@ class Trend(Model):
     correlation: float | None = setting(
         None, "The share of the noise that lingers to the next step. Unset: learned.", ge=0, le=0.999
     )
-    confidence: float = setting(0.9, "The `p_change` at which a change is announced.", ge=0.5, lt=1)
+    confidence: float = setting(0.9, "The probability that a change needs to be announced.", ge=0.5, lt=1)
+    min_size: float | None = setting(
+        None,
+        "How large it must also be, beside the key's recent movement; 0 announces every probable change. "
+        "Unset: 1, but 0 at order 3 or without `jumps`. It does not apply with a regressor.",
+        ge=0,
+        le=1e6,
+    )
     paths: int = setting(24, "Histories of changes kept, for each candidate correlation.", ge=2, le=8192)
     lookahead: int = setting(0, "Readings to wait before choosing which.", ge=0, le=8)
     penalty: float | None = setting(
@@ -94,6 +104,12 @@ class Trend(Model):
             raise ValueError("lookahead: too many branches to grow; lower it, `paths` or `lag`")
         return self
 
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if self.min_size and self.order == 3:
+            raise ValueError("min_size: judges levels and lines, so it needs `order` 1 or 2")
+        return self
+
     def inputs(self) -> tuple[Input, ...]:
         return (
             Input("value", "The reading."),
@@ -101,16 +117,17 @@ class Trend(Model):
         )
 
     def outputs(self) -> tuple[Output, ...]:
-        return (
+        return self.with_bands(
             *with_sd("trend", "The trend now.", "value"),
             Output("slope", "Its rise in the last step, jumps aside; 0 at order 1.", "value per step"),
-            Output("p_change", "The probability of a recent change that had not been announced."),
+            Output("p_change", "The probability of a recent change that had not been found, of any size."),
             Output("change", "1 when a change is announced, otherwise 0."),
             Output("change_time", "The first reading after the last change announced.", is_time=True),
             *with_sd("delayed_trend", "The trend `lag` observations ago, in hindsight.", "value"),
             Output("delayed_time", "The time of that observation.", is_time=True),
             Output("noise_sd", "The standard deviation of fresh noise, as given or learned.", "value"),
             RESIDUAL,
+            *with_sd("forecast", "The reading `horizon` steps ahead; null with a regressor.", "value"),
         )
 
     def chart(self) -> list[Panel]:
@@ -147,6 +164,9 @@ class Trend(Model):
         return self.penalty or PENALTIES[self.order - 1]
 
     def kernel(self) -> Kernel:
+        return self.transformed(self._live())
+
+    def _live(self) -> Kernel:
         shares, sizes, outlier_var = self._regimes()
         priors = CORRELATIONS if self.correlation is None else {self.correlation: 1.0}
         bank, regimes, path = (len(priors),), len(shares), paths.layout(self.order, self.lag)
@@ -162,11 +182,14 @@ class Trend(Model):
             "outlier_rate": self.outlier_rate,
             "jumps": self.jumps,
             "confidence": self.confidence,
+            "min_size": float(self.jumps and self.order < 3 if self.min_size is None else self.min_size),
+            "horizon": float(self.horizon),
             "method": mixture_kalman.METHODS.get(self.method, mixture_kalman.FEARNHEAD_CLIFFORD),
         }
         state: dict[str, Any] = {
             "feed": feed.FEED,
             "ledger": changes.LEDGER,
+            "review": review.REVIEW,
             "floor": "f8",
             "times": ("f8", (self.lag + 1,)),
             "evidence": ("f8", bank),
@@ -177,6 +200,9 @@ class Trend(Model):
             "trees": (mixture_kalman.workspace(path, self.paths, regimes, self.lookahead), bank),
             "paths": paths.workspace(self.order, regimes, self.lookahead),
             "tally": changes.workspace(len(priors) * self.paths * regimes ** (self.lookahead + 1)),
+            "review": review.workspace(),
+            "opening": ("f8", (feed.OPENING,)),
+            "ahead": ("f8", (self.order + 2,)),
             "logliks": ("f8", bank),
             "shares": ("f8", bank),
         }
@@ -193,7 +219,7 @@ class Trend(Model):
     def fitting(self, readings: Readings) -> Fitting:
         """The noise's correlation is left to the filter, which weighs several."""
         free = [
-            Free("noise_sd", math.sqrt(change_variance(readings["value"]) / 2)),
+            Free("noise_sd", math.sqrt(change_variance(self.on_filter_scale(readings["value"])) / 2)),
             Free("change_rate"),
             Free("change_size", CHANGE_SIZES[self.order - 1]),
             Free("outlier_rate"),
@@ -203,6 +229,7 @@ class Trend(Model):
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         """A draw from the prior, with uncorrelated noise unless `correlation` is set."""
+        self.check_simulable()
         shares, sizes, outlier_var = self._regimes()
         phi, sd = self.correlation or 0.0, self.noise_sd or 1.0
         spread = sd / math.sqrt(1 - phi**2)

@@ -1,7 +1,7 @@
-"""From the paths' beliefs about where the trend changed to one announcement per change.
+"""From the paths' beliefs about where the trend changed to one finding per change.
 
 A path's `changes` has bit a set if it changed a readings ago. Paths disagree on dates, so each
-announced change cancels the nearest bit of every path; what is left has yet to be announced.
+change found cancels the nearest bit of every path; what is left has yet to be found.
 """
 
 import math
@@ -14,12 +14,14 @@ from driftline.numerics.layout import layout_of
 from driftline.numerics.matrices import fill
 
 SLACK = 3  # readings by which two dates for a fresh change may differ
-YOUNGEST = 2  # readings that must follow a change before it is announced
+YOUNGEST = 2  # readings that must follow a change before it is found
+RATE_MEMORY = 5000.0  # readings
 
 LEDGER = layout_of(
     dict.fromkeys(("readings", "count", "resting"), "i8")
     | dict.fromkeys(("dates", "slacks"), ("i8", (HISTORY,)))
     | {"times": ("f8", (HISTORY,)), "latest": "f8"}
+    | dict.fromkeys(("found", "steps"), "f8")  # fading counts, which give the key's own rate of change
 )
 
 
@@ -35,9 +37,11 @@ def _lowest(bits: int) -> int:
 
 
 @kernel
-def note_reading(ledger: Record, work: Record, time: float) -> None:
-    """Start a tally, and drop the announcements that no remembered change can match."""
+def note_reading(ledger: Record, work: Record, time: float, span: float) -> None:
+    """Start a tally, and drop the findings that no remembered change can match."""
     ledger.readings += 1
+    ledger.found *= 1 - 1 / RATE_MEMORY
+    ledger.steps += span - ledger.steps / RATE_MEMORY
     ledger.times[ledger.readings % HISTORY] = time
     kept = work.count = 0
     for i in range(ledger.count):
@@ -50,7 +54,7 @@ def note_reading(ledger: Record, work: Record, time: float) -> None:
 
 @kernel
 def tally(ledger: Record, work: Record, bits: int, weight: float) -> None:
-    """Count one path's unannounced changes."""
+    """Count one path's changes that have not been found."""
     for i in range(ledger.count):
         age, nearest, distance, rest = ledger.readings - ledger.dates[i], 0, ledger.slacks[i] + 1, bits
         while rest:
@@ -88,18 +92,20 @@ def _likeliest_age(mass: Array) -> int:
 
 
 @kernel
-def announce(ledger: Record, work: Record, confidence: float, out: Record) -> None:
-    """`change` is 1 for one reading, and never twice running, so that its alert clears in between."""
+def find(ledger: Record, work: Record, confidence: float) -> tuple[int, float]:
+    """The age of a change that has just become probable, or −1; and the probability of a new change.
+
+    None is found twice running, so that an alert can clear in between.
+    """
     age = _likeliest_age(work.mass)
     low, high = _around(age)
     settled = fresh = 0.0
     for i in range(work.count):
         settled += work.weights[i] if work.bits[i] & ((1 << high) - (1 << low)) else 0.0
         fresh += work.weights[i] if work.bits[i] & ((2 << SLACK) - 1) else 0.0
-    out.p_change = min(max(settled, fresh), 1.0)
     ledger.resting = settled >= confidence and not ledger.resting and ledger.count < HISTORY
-    out.change = ledger.resting
     if ledger.resting:
         ledger.dates[ledger.count], ledger.slacks[ledger.count] = ledger.readings - age, SLACK + age
         ledger.count += 1
-        ledger.latest = ledger.times[(ledger.readings - age) % HISTORY]
+        ledger.found += 1
+    return age if ledger.resting else -1, min(max(settled, fresh), 1.0)

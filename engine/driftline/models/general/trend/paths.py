@@ -71,7 +71,7 @@ def prepare(c: Record, phi: float, cue: Record, terms: Record) -> None:
                         reach = polynomial.carry(i, k, age) * polynomial.carry(j, k, age)
                         total += c.sizes[regime, k] ** 2 * reach
                 terms.slab[regime, i, j] = total / 2 * spread * cue.reach**2
-    fade = phi ** max(cue.dt, 1.0)
+    fade = phi ** (cue.dt if math.isnan(cue.y) else max(cue.dt, 1.0))  # every reading has fresh noise
     terms.f[order, order], terms.f[n - 1, n - 1], terms.q[n - 1, n - 1] = 1.0, fade, (1 - fade**2) * spread
     terms.h[0], terms.h[order], terms.h[n - 1] = cue.x, cue.intercept, 1.0
     terms.constant = student_log_constant(max(cue.dof, 1.0))

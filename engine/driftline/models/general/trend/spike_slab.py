@@ -6,7 +6,7 @@ from driftline.declare import BROKEN, OK, RESTARTED, Tick
 from driftline.filters.discrete import belief
 from driftline.filters.mixture import mixture_kalman
 from driftline.guards.checks import is_stuck
-from driftline.models.general.trend import changes, feed, paths
+from driftline.models.general.trend import changes, feed, forecast, paths, review
 from driftline.numerics.distributions import deviate_between
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.layout import as_numbers
@@ -27,11 +27,16 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     if stream.regressed and math.isnan(x):
         y = math.nan
     regressed, status = not math.isnan(x), OK
-    if not math.isnan(y) and (not stream.seen or feed.is_lost(stream, tick) or regressed > stream.regressed):
+    began_wildly = c.outlier_rate > 0 and feed.began_wildly(stream, work.opening)
+    spiked = feed.spike_ended(stream)
+    is_lost = began_wildly or spiked or feed.is_lost(stream, tick) or regressed > stream.regressed
+    if not math.isnan(y) and (is_lost or not stream.seen):
         if regressed and x == 0:  # it gives no scale for the first trend
             return OK
         status = RESTARTED if stream.seen else OK
+        spikes = stream.spikes + spiked
         _start(c, state, y, x)
+        stream.reopened, stream.spikes = began_wildly, spikes
     elif not stream.seen:
         return OK
     cue = work.cue
@@ -59,7 +64,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
         out.loglik = loglik
     _publish(c, state, work, cue[0], out)
     if not math.isnan(y):
-        _look_for_changes(c, state, work, tick, out)
+        _look_for_changes(c, state, work, cue[0], tick, out)
     out.change_time = state.ledger.latest
     return status
 
@@ -70,6 +75,7 @@ def _start(c: Record, state: Record, y: float, x: float) -> None:
     fill(as_numbers(state.feed), 0.0)
     state.feed.regressed = regressed
     state.ledger.count, state.floor = 0, 0.0
+    state.review.since = state.review.recent.count = 0
     for k in range(len(c.phi)):
         mixture, path = state.mixtures[k], state.mixtures[k].paths[0]
         mixture.count, mixture.waiting, mixture.log_weights[0], state.evidence[k] = 1, 0, 0.0, c.phi_prior[k]
@@ -142,17 +148,43 @@ def _publish(c: Record, state: Record, work: Record, cue: Record, out: Record) -
     known = c.noise_var > 0 or (stream.dof > 2 and scale > 0)
     if known:
         out.trend_sd, out.noise_sd = math.sqrt(variance), stream.noise
+    if not stream.regressed:
+        forecast.publish(c, state, work, widen, out)
     if stream.slot >= len(state.times):
         out.delayed_trend, out.delayed_time = revised, state.times[oldest]
         out.delayed_trend_sd = math.sqrt(max(revised_var, 0.0)) if known else math.nan
 
 
 @kernel
-def _look_for_changes(c: Record, state: Record, work: Record, tick: Tick, out: Record) -> None:
-    changes.note_reading(state.ledger, work.tally, tick.time)
+def _look_for_changes(c: Record, state: Record, work: Record, cue: Record, tick: Tick, out: Record) -> None:
+    ledger = state.ledger
+    changes.note_reading(ledger, work.tally, tick.time, cue.span)
     for k in range(len(c.phi)):
         leaves, weights = mixture_kalman.leaves(work.trees[k])
         for i in range(len(leaves)):
             if work.shares[k] * weights[i] > 1e-6:
-                changes.tally(state.ledger, work.tally, leaves[i].changes, work.shares[k] * weights[i])
-    changes.announce(state.ledger, work.tally, c.confidence, out)
+                changes.tally(ledger, work.tally, leaves[i].changes, work.shares[k] * weights[i])
+    age, out.p_change = changes.find(ledger, work.tally, c.confidence)
+    if c.min_size > 0 and not state.feed.regressed:
+        age = _review(c, state, work.review, cue, age, out)
+    out.change = age >= 0
+    if age >= 0:
+        ledger.latest = ledger.times[(ledger.readings - age) % paths.HISTORY]
+
+
+@kernel
+def _review(c: Record, state: Record, work: Record, cue: Record, found: int, out: Record) -> int:
+    """The age of the change to announce, or −1, given that of the change which the filter has just found."""
+    stream, window = state.feed, state.review.recent
+    review.add(state.review, work, cue, stream.noise)
+    if found >= 0:
+        window.marks[found] = out.p_change
+        # A key that was stored without its recent readings has none by which to judge.
+        is_unseen = found + review.SHORTEST >= window.count and window.count < stream.seen
+        if is_unseen and not state.review.resting:
+            review.note(state.review, found)
+            return found
+    work.least_variance, work.least_change = cue.floor, feed.least_change(stream)
+    age, probability = review.choose(c, state.review, work)
+    out.p_change = max(out.p_change, probability)
+    return age
