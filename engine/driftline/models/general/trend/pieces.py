@@ -44,7 +44,7 @@ def accumulate(t: Array, y: Array, sums: Array) -> None:
             total = (total[0] + a, total[1] + b, total[2] + a * a, total[3] + a * b, total[4] + b * b)
 
 
-@inline_kernel
+@kernel
 def moments(sums: Array, start: int, stop: int) -> Moments:
     n = stop - start
     t, y = (sums[stop, 0] - sums[start, 0]) / n, (sums[stop, 1] - sums[start, 1]) / n
@@ -73,7 +73,7 @@ def parabola_squares(t: Array, y: Array, whole: Moments) -> float:
     return line_squares(whole) - (qy / qq * qy if qq > 0 else 0.0)
 
 
-@inline_kernel
+@kernel
 def split(t: Array, sums: Array, n: int, age: int, shape: int) -> Split:
     """The fit of this shape to the n newest readings."""
     old, new = moments(sums, age + 1, n), moments(sums, 0, age + 1)

@@ -100,8 +100,9 @@ def _residual(state: Record, work: Record) -> float:
     below = above = 0.0
     for k in range(len(work.shares)):
         share = math.exp(state.evidence[k])
-        lower, higher = mixture_kalman.tails(work.trees[k])
-        below, above = below + share * lower, above + share * higher
+        if share > NEGLIGIBLE:
+            lower, higher = mixture_kalman.tails(work.trees[k])
+            below, above = below + share * lower, above + share * higher
     return deviate_between(below, above)
 
 
