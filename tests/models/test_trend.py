@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from driftline import Filter
@@ -22,6 +22,7 @@ def dates(data, **parameters):
 
 
 @given(seed=st.integers(0, 99), at=st.integers(30, 180), power=st.floats(1, 9), sign=st.sampled_from([-1, 1]))
+@example(seed=71, at=180, power=2, sign=1)  # its first readings once passed for a small, earlier shift
 def test_a_jump_of_any_size_is_announced_once_and_dated(seed, at, power, sign):
     assert dates(noise(seed) + sign * 10**power * (at <= T)).count(at) == 1
 

@@ -77,6 +77,13 @@ def test_a_shift_under_a_season_is_announced_within_a_cycle():
     assert sum(map(len, found)) <= 6
 
 
+def test_p_change_falls_once_a_shift_is_announced_ahead_of_the_filter():
+    y = np.tile([1.0, 1, -1, -1], 75) + 2 * (T >= 200)
+    ((date, delay),) = announced(y).items()
+    assert delay < announced(y, min_size=0).popitem()[1]
+    assert Filter("trend").run(y)["p_change"][date + delay + 1 :].max() < 0.5
+
+
 def test_a_huge_change_does_not_hide_the_next():
     assert list(announced(noise() + 1e4 * (T >= 100) + 10 * (T >= 200))) == [100, 200]
 

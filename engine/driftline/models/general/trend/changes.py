@@ -92,6 +92,14 @@ def _likeliest_age(mass: Array) -> int:
 
 
 @kernel
+def record(ledger: Record, age: int, slack: int) -> None:
+    """From now on, cancel each path's nearest change within `slack` readings of this one."""
+    ledger.dates[ledger.count], ledger.slacks[ledger.count] = ledger.readings - age, slack
+    ledger.count += 1
+    ledger.found += 1
+
+
+@kernel
 def find(ledger: Record, work: Record, confidence: float) -> tuple[int, float]:
     """The age of a change that has just become probable, or −1; and the probability of a new change.
 
@@ -105,7 +113,5 @@ def find(ledger: Record, work: Record, confidence: float) -> tuple[int, float]:
         fresh += work.weights[i] if work.bits[i] & ((2 << SLACK) - 1) else 0.0
     ledger.resting = settled >= confidence and not ledger.resting and ledger.count < HISTORY
     if ledger.resting:
-        ledger.dates[ledger.count], ledger.slacks[ledger.count] = ledger.readings - age, SLACK + age
-        ledger.count += 1
-        ledger.found += 1
+        record(ledger, age, SLACK + age)
     return age if ledger.resting else -1, min(max(settled, fresh), 1.0)

@@ -53,20 +53,23 @@ def add(review: Record, work: Record, cue: Record, noise: float) -> None:
 
 
 @kernel
-def choose(c: Record, review: Record, work: Record) -> tuple[int, float]:
-    """The age of the change to announce now, or −1; and its probability."""
+def choose(c: Record, review: Record, work: Record) -> tuple[int, float, bool]:
+    """The age of the change to announce now, or −1; its probability; and whether it was marked."""
     rested, review.resting = not review.resting, False
     if not rested or review.since < 2 * SHORTEST:
-        return -1, 0.0
+        return -1, 0.0, False
     _survey(review.recent, work)
+    window = review.recent
+    # A stray reading may be the start of a jump, which the filter is about to mark and date exactly.
+    may_search = c.jumps and window.values[0] == window.raw[0] and window.values[1] == window.raw[1]
     for marked in (True, False):
         age, shape = _best_split(review, work, marked)
-        if age >= 0 and (marked or c.jumps):
+        if age >= 0 and (marked or may_search):
             probability = _judge(c, review, work, age, shape, marked)
             if probability > 0:
                 note(review, age)
-                return age, probability
-    return -1, 0.0
+                return age, probability, marked
+    return -1, 0.0, False
 
 
 @kernel

@@ -186,6 +186,8 @@ def _review(c: Record, state: Record, work: Record, cue: Record, found: int, out
             review.note(state.review, found)
             return found
     work.least_variance, work.least_change = cue.floor, feed.least_change(stream)
-    age, probability = review.choose(c, state.review, work)
+    age, probability, marked = review.choose(c, state.review, work)
+    if age >= 0 and not marked and state.ledger.count < paths.HISTORY:
+        changes.record(state.ledger, age, changes.YOUNGEST)  # or the filter would find it again
     out.p_change = max(out.p_change, probability)
     return age
