@@ -78,16 +78,24 @@ def long_gap(model: Model) -> None:
 
 
 def quantised_ramp(model: Model) -> None:
-    """A coarse sensor on a slow ramp stands still, and then moves by one tick. That is no storm of alerts."""
-    table, _ = simulate(model, 1, STAIRS * TREAD)
+    """A coarse sensor on a slow ramp stands still, and then moves by one tick. That is no storm of alerts.
+
+    A ramp may break a model's law by itself, so alerts count only beyond those of a finer sensor.
+    """
+    rng, ramp = np.random.default_rng(0), np.arange(STAIRS * TREAD) / TREAD
+    coarse = _alerts_on_ramp(model, np.round(rng.normal(ramp, 0.03)))
+    if max(coarse.values(), default=0) > MOST_ALERTS:
+        for kind, count in (coarse - _alerts_on_ramp(model, rng.normal(ramp, 12**-0.5))).items():
+            require(count <= MOST_ALERTS, f"a ramp of {STAIRS} ticks raises `{kind}` {coarse[kind]} times")
+
+
+def _alerts_on_ramp(model: Model, ticks: Array) -> Counter[str]:
+    table, _ = simulate(model, 1, len(ticks))
     ramp = _flat(model, table)
-    stairs = np.round(np.random.default_rng(0).normal(np.arange(STAIRS * TREAD) / TREAD, 0.03))
     for name in table.keys() & _first_input(model, table).columns:
         changes = abs(np.diff(table[name][np.isfinite(table[name])]))
-        ramp[name] += stairs * np.quantile(changes[changes > 0], 0.5, method="lower")
-    raised = Counter(alert["type"] for alert in Filter(model).run(ramp).alerts if alert["state"] == "raised")
-    for kind, count in raised.items():
-        require(count <= MOST_ALERTS, f"a ramp of {STAIRS} ticks raises `{kind}` {count} times")
+        ramp[name] += ticks * np.quantile(changes[changes > 0], 0.5, method="lower")
+    return Counter(alert["type"] for alert in Filter(model).run(ramp).alerts if alert["state"] == "raised")
 
 
 def _first_input(model: Model, table: Table) -> Input:

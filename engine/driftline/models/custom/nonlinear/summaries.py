@@ -12,6 +12,8 @@ from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers
 from driftline.numerics.matrices import fill
 
+WILD_START = 25.0  # deviations from the prior, beyond which a key's very first reading is not believed
+
 
 @kernel
 def expect(points: Array, weights: Array, y: Array, t: int, context: Context, out: Record) -> None:
@@ -47,12 +49,12 @@ def locate(points: Array, weights: Array, out: Record) -> None:
 
 @kernel
 def finish(y: Array, tick: Tick, out: Record) -> int:
-    """Add `surprise`. If the state is no longer finite, publish nothing and start again."""
+    """Add `surprise`. If the state is no longer finite, or began wildly, publish nothing and start again."""
     for j in range(len(y)):
         surprise = abs(y[j] - out.expected[j]) / out.expected_sd[j]
         if surprise > out.surprise or math.isnan(out.surprise):
             out.surprise = min(surprise, 1e300)
-    sound = True
+    sound = tick.step > 0 or not out.surprise > WILD_START
     for k in range(len(out.mean)):
         sound &= math.isfinite(out.mean[k] + out.sd[k])
     for j in range(len(y)):

@@ -232,6 +232,7 @@ class Seasonal(LocalClock, Transformed):
             ("persistence", "information", "run", "unrest", "onsets", "wild", "far", "echo"), "f8"
         )
         state |= {"shifts": "f8", "usual_gaps": familiarity.MISSES, "usual_errors": familiarity.MISSES}
+        state |= {"last_shift": "f8", "rounding": "f8"}
         state["covariates"] = (regression.SEEN, (len(self.covariates) or 1,))
         work = dict.fromkeys(("row", "spread", "q"), vector)
         plain = Kernel(step, constants, state, work | {"plan": timing.plan_layout(count)})

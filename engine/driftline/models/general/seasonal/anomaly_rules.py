@@ -16,6 +16,7 @@ WILD = 6.0  # the surprise that raises `outlier`, and by default is not learned 
 # A feed at rest has no noise to measure a move by, so every move is given this departure.
 MOVED = 10.0
 MOST_MOVES, MOST_AWAY = 3.5, 0.25  # in about the longest period, and as a share of its readings
+SAME = 0.01  # two shifts in a row that are this alike are ticks of a coarse sensor on a ramp
 MOST_SHIFTS = 2.0  # likewise; a feed that keeps coming to rest at a new level is a square wave
 
 # Beyond TAIL deviations a normal exceeds it by 0.37 on average. A longer tail is shrunk to fit.
@@ -33,7 +34,11 @@ def at_rest(plan: Record, state: Record, y: float, dt: float, out: Record) -> bo
     if math.isnan(y):
         return True
     away = y != state.feed.last
-    out.departure, begins = MOVED * away, away and not state.run
+    begins, is_next_stair = (
+        away and not state.run,
+        abs(y - state.feed.last - state.last_shift) < SAME * abs(state.last_shift),
+    )
+    out.departure = MOVED * (away and not is_next_stair)
     state.run = state.run + min(max(dt, 1e-3), plan.patience / 4) if away else 0.0
     state.onsets += begins
     state.unrest += away
@@ -41,7 +46,10 @@ def at_rest(plan: Record, state: Record, y: float, dt: float, out: Record) -> bo
     rare = state.onsets < MOST_MOVES
     if rare and state.run < plan.patience and state.unrest < MOST_AWAY * state.feed.count:
         return True
-    out.shifted = rare
+    out.shifted = rare and not is_next_stair
+    state.last_shift = y - state.feed.last
+    if is_next_stair:
+        state.rounding = state.last_shift**2 / 12
     state.shifts += 1
     state.run = state.onsets = state.unrest = 0.0
     state.feed.count = state.feed.repeats = 0

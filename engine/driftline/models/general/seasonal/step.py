@@ -113,12 +113,12 @@ def _observe(
     out.expected, doubt = harmonic.project(mean, cov, work.row, work.spread)
     forecast, variance = harmonic.include(NOISE, mean, cov, work.spread, out.expected, doubt)
     width = 1 + doubt * (1 - phi * phi)  # the variance of a departure, over that of u
-    usual_gap, gap_dof = _local(state.departures, part, 1 - phi * phi)
+    usual_gap, gap_dof = _local(state.departures, part, 1 - phi * phi, state.rounding)
     out.expected_sd, out.shifted = math.sqrt(width * scale.widened(usual_gap, gap_dof)), 0.0
     if math.isnan(y):
         return
     error, gap = y - forecast, y - out.expected
-    usual, dof = _local(state.errors, part, 1.0)
+    usual, dof = _local(state.errors, part, 1.0, state.rounding)
     surprise = departure = math.nan
     if usual > 0 and usual_gap > 0:
         out.loglik, out.residual = scale.score(error, variance * usual, dof)
@@ -248,11 +248,11 @@ def _part(plan: Record, t: float) -> int:
 
 
 @kernel
-def _local(scales: Array, part: int, worth: float) -> tuple[float, float]:
+def _local(scales: Array, part: int, worth: float, least: float) -> tuple[float, float]:
     """The squared scale in one part of the period, and its degrees of freedom if a reading is `worth` one."""
     own, whole = scales[part], scales[BINS]
     square = (own.squares + POOLING * scale.variance(whole)) / (own.dof + POOLING)
-    return square, max(min(worth * whole.dof, 2 * (own.dof + POOLING)), 1.0)
+    return max(square, least), max(min(worth * whole.dof, 2 * (own.dof + POOLING)), 1.0)
 
 
 @kernel
@@ -300,5 +300,5 @@ def _publish(c: Record, state: Record, work: Record, tick: Tick, phi: float, out
         gained += row[i] * row[i] * q[i] * h
     row[NOISE], row[TREND], row[SLOPE] = left, 1.0, h
     out.forecast, variance = harmonic.project(mean, cov, row, work.spread)
-    usual, dof = _local(state.errors, _part(work.plan, then), 1.0)
+    usual, dof = _local(state.errors, _part(work.plan, then), 1.0, state.rounding)
     out.forecast_sd = math.sqrt((variance + gained) * scale.widened(usual, dof))
