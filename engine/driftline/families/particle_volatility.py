@@ -7,7 +7,7 @@ from driftline.declare import BROKEN, OK, Input, Model, Panel, Rule, Tick
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.model import SEED
 from driftline.declare.target import Target
-from driftline.families import returns
+from driftline.families import returns, trading
 from driftline.filters.particle import driver, smc
 from driftline.guards import checks
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel
@@ -49,11 +49,12 @@ def on_returns(particle_step: driver.Part) -> Callable[..., int]:
 
     def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
         feed = state.feed
-        value, span = returns.next_return(feed, reading, tick.dt)
+        out.log_return, value, span = trading.next_move(c, feed, state.market, reading, tick)
         if returns.seeding(feed, not math.isnan(c.mu), value, span, out):
             return OK
         since_start = Tick(not feed.running, tick.step, tick.dt, tick.time, tick.stream)
         particle_step(c, state, work, (value, span), since_start, out)
+        trading.stretch_forecasts(state.market, out)
         returns.note_scale(feed, value, span)
         return BROKEN if checks.must_restart(c, feed.wild) else OK
 

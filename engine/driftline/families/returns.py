@@ -99,7 +99,6 @@ def note_scale(feed: Record, value: float, span: float) -> None:
 @kernel
 def seeding(feed: Record, scale_known: bool, value: float, span: float, out: Record) -> bool:
     """True until the particles can start. They need a scale, and a return to weigh."""
-    out.log_return = value
     if feed.running or (not math.isnan(value) and (feed.count >= SEED_RETURNS or scale_known)):
         return False
     note_scale(feed, value, span)

@@ -30,7 +30,7 @@ from driftline.declare.fitting import typical_return
 from driftline.declare.limits import outlier_setting, restart_setting, stuck_setting
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.declare.target import Target
-from driftline.families import hidden_scale, logistic, returns
+from driftline.families import hidden_scale, logistic, returns, trading
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import belief, fixed_grid
 from driftline.guards.checks import is_stuck
@@ -100,6 +100,7 @@ class LogisticVolatility(Model):
             "floor": self.floor_volatility or 0.0,
             "persistence": self.persistence,
             "rho": math.nan if self.rho is None else self.rho,
+            "timed": self.step is not None,
             "start": start,
             "factor": logistic.FACTOR,
             "deviations": deviations,
@@ -109,6 +110,7 @@ class LogisticVolatility(Model):
         }
         state = {
             "feed": returns.FEED,
+            "market": trading.RECORD,
             "floor": "f8",
             "last": "f8",  # the latest return, in floors per √step; NaN if it was not learned from
             "rho": "f8",
@@ -195,7 +197,7 @@ def _value_at_risk(masses: Array, deviations: Array, spread: float) -> float:
 @kernel
 def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, out: Record) -> int:
     feed = state.feed
-    value, span = returns.next_return(feed, reading, tick.dt)
+    out.log_return, value, span = trading.next_move(c, feed, state.market, reading, tick)
     if returns.seeding(feed, c.floor > 0, value, span, out):
         return OK
     if not feed.running:
@@ -232,6 +234,7 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     spread = math.hypot(next_mean, next_sd)
     out.forecast_volatility = floor * spread
     out.forecast_q01 = -floor * _value_at_risk(state.ahead, c.deviations, spread)
+    trading.stretch_forecasts(state.market, out)
     if learns and not c.floor:
         state.floor = hidden_scale.follow(floor, out.volatility / c.mean_deviation, feed.running)
         return hidden_scale.check_scale(c, feed, outlier, abs(state.last))

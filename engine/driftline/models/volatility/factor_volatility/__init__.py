@@ -19,7 +19,7 @@ from driftline.declare.matrices import Matrix, as_covariance, as_vector, listed
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.declare.target import Target
-from driftline.families import logistic, returns
+from driftline.families import logistic, returns, trading
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
 from driftline.guards.flat_line import with_flat_line
@@ -132,6 +132,7 @@ class FactorVolatility(Model):
     def kernel(self) -> Kernel:
         count, deviations = len(self.series), self._deviations(logistic.FACTOR)
         constants = {
+            "timed": self.step is not None,
             "log_returns": self.log_returns,
             "floors": self._each("floor_volatility"),
             "learns_correlation": self.correlation is None,
@@ -148,6 +149,7 @@ class FactorVolatility(Model):
         vector, matrix = ("f8", (count,)), ("f8", (count, count))
         state = {
             "feeds": (returns.FEED, (count,)),
+            "markets": (trading.RECORD, (count,)),
             "whole": returns.FEED,  # of the mean return, for its usual volatility
             "floors": vector,
             "correlation": matrix,  # below the diagonal

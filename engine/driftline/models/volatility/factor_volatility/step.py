@@ -3,7 +3,7 @@
 import math
 
 from driftline.declare import OK, RESTARTED, Tick
-from driftline.families import hidden_scale, logistic, returns
+from driftline.families import hidden_scale, logistic, returns, trading
 from driftline.filters.discrete import belief, fixed_grid
 from driftline.guards.checks import is_outlier, is_stuck
 from driftline.numerics.distributions import deviate_between, student_as_normal
@@ -44,7 +44,7 @@ def _read(
     """work.errors[j] ← series j's return in floors, or NaN. Returns the log of that unit, and a status."""
     feed, work.errors[j] = state.feeds[j], math.nan
     work.quote.price, work.quote.log_return = (math.nan, quote) if c.log_returns else (quote, math.nan)
-    value, span = returns.next_return(feed, work.quote, tick.dt)
+    _, value, span = trading.next_move(c, feed, state.markets[j], work.quote, tick)
     if math.isnan(value) or is_stuck(c, feed.zeros):
         return 0.0, OK
     expected = belief.moments(state.masses, c.deviations[j])[0]

@@ -15,7 +15,7 @@ from driftline.declare import Fitting, Free, Kernel, Output, Readings, Rule, Sim
 from driftline.declare.chart import Panel
 from driftline.declare.fitting import typical_return
 from driftline.declare.model import learned_outputs
-from driftline.families import returns
+from driftline.families import returns, trading
 from driftline.families.particle_volatility import LEARNING, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west
@@ -64,9 +64,14 @@ class JumpVolatility(ParticleVolatility):
         n, k, learning = self.particles, len(parameters.NAMES), self.learning != "none"
         unit = self.long_run_volatility or math.nan
         table = parameters.table(dict(self) | {"long_run_volatility": unit}, learning)
-        constants = {"mu": 2 * math.log(unit), "table": table, "learning": learning}
+        constants = {
+            "mu": 2 * math.log(unit),
+            "table": table,
+            "learning": learning,
+            "timed": self.step is not None,
+        }
         state: dict[str, Any] = {"feed": returns.FEED, "forecast": forecast.RECORD, "cloud": smc.cloud(n)}
-        state |= {"variance": ("f4", (n,)), "free": ("f4", (k, n))}
+        state |= {"market": trading.RECORD, "variance": ("f4", (n,)), "free": ("f4", (k, n))}
         work = {
             "cloud": smc.workspace(n, self.resampling),
             "taken": "f8",

@@ -18,7 +18,7 @@ from driftline.declare.fitting import Fitting, Free, Readings, typical_return
 from driftline.declare.lag import delayed_outputs, lag_setting, with_particle_lag
 from driftline.declare.limits import outlier_setting
 from driftline.declare.model import learned_outputs
-from driftline.families import returns
+from driftline.families import returns, trading
 from driftline.families.particle_volatility import LEARNING, OUTLIER_LIMIT, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west, particle_learning, sufficient
@@ -170,6 +170,7 @@ class SwitchingVolatility(ParticleVolatility):
         constants = {
             "mu": mu,
             "table": prior.table(values, self.learning != "none", self.regimes == 2),
+            "timed": self.step is not None,
             "family": family,
             "switching": self.regimes == 2,
             "auxiliary": self.filter == "auxiliary",
@@ -180,6 +181,7 @@ class SwitchingVolatility(ParticleVolatility):
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
+            "market": trading.RECORD,
             "centre": "f8",
             "forecast": forecast.RECORD,
             "cloud": smc.cloud(n),

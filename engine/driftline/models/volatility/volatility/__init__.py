@@ -18,7 +18,7 @@ from driftline.declare.fitting import Fitting, Readings
 from driftline.declare.lag import delayed_outputs, lag_setting, with_particle_lag
 from driftline.declare.model import learned_outputs
 from driftline.declare.smoothing import Learned, Smoother
-from driftline.families import returns
+from driftline.families import returns, trading
 from driftline.families.particle_volatility import LEARNING, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west, particle_learning, storvik, sufficient
@@ -89,12 +89,14 @@ class Volatility(ParticleVolatility):
             ),
             "stationary_sd": self.vol_of_vol / math.sqrt(1 - self.persistence**2),
             "learning": self.learning != "none",
+            "timed": self.step is not None,
             "leverage": self.leverage,
             "auxiliary": self.filter == "auxiliary",
             "quantiles": dynamics.quantile_table(),
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
+            "market": trading.RECORD,
             **dict.fromkeys(("next_h", "next_h_sd", "next_drift", "next_skew"), "f8"),
             "cloud": smc.cloud(n),
             "h": vector,
