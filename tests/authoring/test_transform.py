@@ -8,10 +8,8 @@ from scipy import stats
 import driftline
 from driftline import ConfigError, Filter
 from driftline.declare.chart import describe_chart
-from driftline.declare.smoothing import Smoother
-from driftline.declare.transform import Transformed
 from driftline.errors import StateError
-from driftline.models.general.level import Level as Plain
+from driftline.models.general.level import Level
 from support.results import raised
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -19,29 +17,6 @@ KNOWN = {"obs_var": 0.25, "level_var": 0.01}
 WALK = np.random.default_rng(0).normal(0, [0.1, 0.5], (300, 2))
 Z = 8 + WALK[:, 0].cumsum() + WALK[:, 1]
 FROM_Z = {"log": np.exp, "count": lambda z: z * z / 4 - 3 / 8}
-
-
-class Adopting(Plain, *[Transformed] * (not issubclass(Plain, Transformed))):
-    state_settings = (*Plain.state_settings, "transform")
-
-    def outputs(self):
-        return self.with_bands(*super().outputs())
-
-    def kernel(self):
-        return self.transformed(super().kernel())
-
-    def fitting(self, readings):
-        return super().fitting({"value": self.on_filter_scale(readings["value"])})
-
-    def smoother(self):
-        return self.restored(inner) if isinstance(inner := super().smoother(), Smoother) else inner
-
-    def simulate(self, steps, rng):
-        self.check_simulable()
-        return super().simulate(steps, rng)
-
-
-Level = Plain if issubclass(Plain, Transformed) else Adopting
 
 
 def run(data, **settings):

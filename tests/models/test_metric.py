@@ -186,7 +186,7 @@ def test_the_message_says_what_was_seen_and_expected(rng):
     assert cleared["message"] == "Anomaly (cleared)"
 
 
-def test_a_spike_every_night_becomes_normal_and_its_absence_does_not_hide_another(rng):
+def test_a_spike_every_night_becomes_normal_and_hides_no_other(rng):
     values = added(
         daily(rng), *[(day * DAY + 30, day * DAY + 33, 200) for day in range(DAYS)], (3600, 3603, 600)
     )
@@ -204,6 +204,18 @@ def test_a_feed_that_stops_moving_is_an_anomaly(rng):
     values[3000:3100] = values[3000]
     (row,) = [row for row in onsets(run(values)[1]) if row > SETTLED]
     assert 3000 < row < 3030
+
+
+def test_a_slow_dip_within_the_daily_range_is_an_anomaly(rng):
+    minutes = np.arange(10 * 1440)
+    dip = 25 * np.exp(-(((minutes - 11900) / 90) ** 2))
+    _, result = run(rng.normal(100 + 30 * np.sin(2 * np.pi * minutes / 1440) - dip, 2), 60)
+    (row,) = [row for row in onsets(result) if row > 4 * 1440]
+    assert 11700 < row < 11900
+
+
+def test_a_square_wave_without_noise_is_soon_normal():
+    assert (onsets(run(20 + 60 * (CYCLE > 0.1))[1]) < 2 * DAY).all()
 
 
 def test_a_flat_line_then_spikes():

@@ -63,7 +63,7 @@ FILE_FLAGS = {
     "time": flag("COLUMN", "The column with each row's time."),
     "map": flag("INPUT=COLUMN", "Read an input from a column."),
     "wide": flag("INPUT", "Each column is a key, and its cells are this input."),
-    "timezone": flag("ZONE", "The zone of times that name none. Default: UTC."),
+    "timezone": flag("ZONE", "The zone of times that name none, and of seasons. Default: UTC."),
     "time_unit": flag("UNIT", "Of numeric times: auto, s, ms, us, ns, year or spreadsheet."),
     "date_order": flag("ORDER", "Of dates like 01/02/24: dmy, mdy or ymd."),
     "decimal": flag("MARK", "The decimal mark: point or comma."),

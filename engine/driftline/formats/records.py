@@ -52,7 +52,7 @@ class Fields(Settings):
     map: dict[str, str] = setting({}, "The field or column for each input that goes by another name.")
     each: str | None = setting(None, "For messages: the field with a list of observations.", min_length=1)
     wide: str | None = setting(None, "For a table with a column per key: the input that its cells hold.")
-    timezone: str = setting("UTC", "The zone of times that name none.")
+    timezone: str = setting("UTC", "The zone of times that name none, and of seasons.")
     time_unit: TimeUnit = setting("auto", "The unit of numeric times. `auto` goes by their size.")
     date_order: Literal["dmy", "mdy", "ymd"] | None = setting(
         None, "For a file with dates like 01/02/24. Unset: as its other dates show."

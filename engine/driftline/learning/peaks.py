@@ -38,3 +38,10 @@ def close(peaks: Record) -> None:
     if peaks.familiar == -math.inf:
         peaks.familiar = peaks.top
     peaks.blocks[peaks.closed % BLOCKS] = -math.inf
+
+
+@kernel
+def forget_before(peaks: Record, block: int) -> None:
+    """Clear the earlier blocks, as from the next `close`. It is for a stream of fewer than BLOCKS."""
+    for earlier in range(block):
+        peaks.blocks[earlier] = 0.0

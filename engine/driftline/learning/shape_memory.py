@@ -79,6 +79,15 @@ def _remember(
 def _stalest(memory: Record, now: int) -> int:
     stalest = longest = 0
     for i in range(len(memory.seen)):
-        if np.int32(now - memory.seen[i]) > longest:
-            stalest, longest = i, np.int32(now - memory.seen[i])
+        age = int(np.int32(now - memory.seen[i]))
+        if age > longest:
+            stalest, longest = i, age
     return stalest
+
+
+@kernel
+def forget_before(memory: Record, time: int) -> None:
+    """Drop the prototypes that have not been refreshed since `time`."""
+    for i in range(memory.count):
+        if memory.seen[i] < time:
+            memory.seen[i] = time - 2**30

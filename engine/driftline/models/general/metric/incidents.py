@@ -2,9 +2,9 @@
 
     novelty ← novelty · min(z / z*, 1)² / strictness
 
-z is the largest recent surprise, of one residual or of their mean over 4, 16 or 64, and z* is the
-normal deviate that is exceeded as often as `sensitivity` allows. A leaky bucket counts the alerts beyond
-that allowance, and raises the bar until there are none.
+z is the largest recent surprise, of a residual, their mean over 4, 16 or 64, or a lasting departure from
+the usual. z* is the normal deviate that is exceeded as often as `sensitivity` allows. A leaky bucket counts
+the alerts beyond that allowance, and raises the bar until there are none.
 """
 
 import math
@@ -35,11 +35,13 @@ def _allowed(c: Record, clock: Record) -> float:
 
 
 @kernel
-def corroboration(c: Record, state: Record, clock: Record, residual: float) -> float:
-    """Note a residual, and give min(z / z*, 1)². A flat line has none, and any move from it surprises."""
+def corroboration(c: Record, state: Record, clock: Record, residual: float, departure: float) -> float:
+    """Note a residual, and give min(z / z*, 1)². A move that could not be scored is surprising."""
     if math.isnan(residual):
         return 1.0
     state.surprise *= SURPRISE_KEPT
+    if departure > state.surprise:
+        state.surprise = departure
     for i in range(len(SPANS)):
         state.residuals[i] += (residual - state.residuals[i]) / SPANS[i]
         state.surprise = max(state.surprise, abs(state.residuals[i]) * math.sqrt(2 * SPANS[i] - 1))

@@ -19,6 +19,8 @@ SPANS = (1.0, 4.0, 16.0, 64.0)
 YOUTH = 8.0  # slots for which a case is too recent to count
 ONE_OFF, DWARFING = 3.0, 30.0  # how far a single incident can stretch a range, and what dwarfs one
 SETTLED = 12  # blocks, after which it is known what comes again and again
+LEAST_SWING = 0.1  # of the value's range; without noise, departures would have none
+LEARNING_CYCLES = 2.0
 LARGEST_PULL = 2.0  # ranges; a reading moves the means no further, or a wild one would linger in them
 FEWEST_TICKS = 25.0  # in the range of a quantised key, so that one more tick is no news
 
@@ -33,6 +35,7 @@ NOVELTY = np.dtype(
     [("values", shape_memory.layout(1, 128)), ("shapes", shape_memory.layout(len(SPANS), MOST_CASES))]
     + [("departures", shape_memory.layout(2, 256)), ("peaks", peaks.PEAKS, (RUN + 1,))]
     + [("shape", "f8", (len(SPANS),)), ("departure", "f8", (2,)), ("count", "i8")]
+    + [(name, "i8") for name in ("learning_readings", "learning_blocks")]
     + [(name, "f8") for name in ("run", "last", "typical")]
 )
 SCRATCH = np.dtype([("distances", "f4", (2, MOST_CASES)), ("value", "f8", (1,))])
@@ -45,7 +48,8 @@ def measure(
     """The novelty of x, which is 0 at first; above 1 is rare. `tick` is the step of a quantised key, or 0."""
     state.count += 1
     least = max(FEWEST_TICKS * tick, 1e-12)
-    spread, swing = _range(state.peaks, VALUE, least), _range(state.peaks, DEPARTURE, least)
+    spread = _range(state.peaks, VALUE, least)
+    swing = _range(state.peaks, DEPARTURE, max(least, LEAST_SWING * spread))
     _update_means(state, clock, x, departure, LARGEST_PULL * spread)
     youth = max(min(YOUTH / clock.stride, state.count / YOUTH), 1.0)
     now, ages = state.count, (int(youth) + 1, int(min(peaks.BLOCKS * block_steps(clock), 2.0**30)))
@@ -106,7 +110,15 @@ def stillness(state: Record, x: float) -> float:
 
 
 @kernel
-def close_block(state: Record) -> None:
+def close_block(state: Record, clock: Record) -> None:
+    """Departures before the short cycle was learned were the model's own, and must not excuse later ones."""
+    if clock.position < LEARNING_CYCLES * clock.short:
+        state.learning_readings, state.learning_blocks = state.count, state.peaks[DEPARTURE].closed + 1
+    elif state.learning_blocks and clock.position > 2 * LEARNING_CYCLES * clock.short:
+        shape_memory.forget_before(state.departures, state.learning_readings)
+        for each in state.peaks[DEPARTURE : DEPARTURE + 2]:
+            peaks.forget_before(each, state.learning_blocks if each.closed < peaks.BLOCKS else 0)
+        state.learning_blocks = 0
     peaks.note(state.peaks[RUN], state.run)
     for each in state.peaks:
         peaks.close(each)

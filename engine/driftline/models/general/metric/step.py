@@ -5,7 +5,7 @@ import math
 from driftline.declare import BROKEN, OK, Tick
 from driftline.declare.covariates import covariates_of
 from driftline.guards import monitor
-from driftline.learning import peaks, spacing
+from driftline.learning import peaks, scale, spacing
 from driftline.models.general.metric import blend, incidents, novelty, scales, timing, values, view
 from driftline.models.general.metric.scales import PLAIN, VIEWS
 from driftline.numerics.jit import Array, Record, kernel
@@ -122,7 +122,9 @@ def _judge(c: Record, state: Record, work: Record, y: float, effect: float, out:
     error = (y - out.expected) / unit / math.sqrt(widened * (1 + guess.doubt))
     tick = state.values.grid / unit if state.values.distinct > 2 else 0.0
     found = novelty.measure(series.novelty, clock, work.novelty, x, departure, error, tick)
-    found *= incidents.corroboration(c, series.incidents, clock, out.residual)
+    unusual = abs(series.novelty.departure[1]) / math.sqrt(scale.variance(series.views[PLAIN].departures))
+    residual = values.beyond_rounding(state.values, y, out.expected, out.residual)
+    found *= incidents.corroboration(c, series.incidents, clock, residual, unusual)
     found = max(found, novelty.stillness(series.novelty, y))
     incidents.judge(
         c, series.incidents, clock, found, series.novelty.count, novelty.is_away(series.novelty), out
@@ -135,6 +137,6 @@ def _close_block(state: Record) -> bool:
     series, clock = state.series, state.clock
     for i in range(VIEWS):
         peaks.close(series.views[i].largest)
-    novelty.close_block(series.novelty)
+    novelty.close_block(series.novelty, clock)
     is_due = clock.long and 2 * clock.short < clock.position < 4 * clock.short
     return not (is_due and novelty.dwarfs_range(series.novelty, series.views[PLAIN].panel.reverting.reach))

@@ -78,3 +78,12 @@ def on_grid(values: Record, y: float) -> float:
     if not values.grid or values.changes < 3:
         return y
     return float(values.last + values.grid * np.rint((y - values.last) / values.grid))
+
+
+@kernel
+def beyond_rounding(values: Record, y: float, expected: float, residual: float) -> float:
+    """The residual; but 0 at the value nearest that expected, and NaN, as unheard of, off the key's grid."""
+    ticks = (y - values.last) / values.grid
+    if abs(ticks - np.rint(ticks)) > 1e-3 and not values.is_counter:
+        return math.nan
+    return 0.0 if abs(y - expected) < values.grid / 2 else residual
