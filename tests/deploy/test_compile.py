@@ -62,7 +62,7 @@ def sealed(image, tmp_path, unavailable):
 def test_the_daemon_loads_kernels_from_a_read_only_cache(sealed):
     done = sealed("run", NUMBA_DEBUG_CACHE="1")
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("[cache] data loaded") == 2  # the model, and the alert rules
+    assert done.stdout.count("[cache] data loaded") == 3  # the model, its recent times, and the alert rules
     assert '"key":"a"' in done.stdout
     assert {line["level"] for line in json_lines(done.stderr)} == {"info"}
 
