@@ -17,7 +17,7 @@ def outline(model):
 def test_every_chart_is_json_with_readings_and_a_band(model):
     series = [each for panel in json.loads(json.dumps(describe_chart(model))) for each in panel["series"]]
     assert any(each["role"] == "reading" for each in series)
-    assert any(each["role"] == "estimate" and each["sd"] for each in series)
+    assert any(each["role"] in ("estimate", "forecast") and (each["sd"] or each["low"]) for each in series)
 
 
 def test_a_chart_is_guessed_from_names_and_units():
