@@ -1,5 +1,6 @@
 """Parameter values, per quarter, for each variant."""
 
+import math
 from typing import Any, Literal
 
 Variant = Literal["one_regime", "two_regimes", "three_regimes_v1", "three_regimes_v2"]
@@ -51,6 +52,20 @@ FITTED: dict[str, dict[str, Any]] = {
         "stay": [0.9695, 0.8638, 0.0025],
     }
     | {"exploding_share": 0.4423},
+}
+
+# Over `FITTED`, where the level is anchored. Maximum likelihood makes "exploding" the calmest regime,
+# so these are set by what the names mean: it differs from surviving only in that the bubble grows.
+# A surviving bubble fades slowly, so these slopes are not the rational ones. The last is `collapse_slope`.
+_STAGES = {
+    "noise": [0.07, 0.07, 0.2],
+    "slopes": [0.97, 1.04, math.nan],
+    "collapse_slope": 0.88,
+    "stay": [0.96, 0.92, 0.78],
+}
+ANCHORED: dict[str, dict[str, Any]] = {
+    "three_regimes_v1": _STAGES,
+    "three_regimes_v2": _STAGES | {"exploding_share": 0.8},
 }
 
 PRESETS = {"fitted": FITTED, "wang_2018": WANG_2018}

@@ -16,6 +16,7 @@ from driftline.numerics.jit import Array, Record, kernel
 from driftline.numerics.layout import as_numbers, layout_of
 
 NAMES = ("surviving", "exploding", "collapsing")
+COLUMNS = tuple(f"regime_{name}" for name in NAMES)
 COUNT = 3
 SURVIVING, EXPLODING, COLLAPSING = range(COUNT)
 
@@ -59,11 +60,13 @@ def _scale(evidence: Record) -> float:
 @kernel
 def estimate(c: Record, evidence: Record, now: Record) -> None:
     """now ← the parameters per quarter. With no evidence, they are exactly those given."""
-    scale, counts, squares = _scale(evidence), 0.0, 0.0
+    scale = _scale(evidence)
     for s in range(COUNT):
-        counts, squares = counts + evidence.count[s], squares + evidence.squares[s]
-    for s in range(COUNT):
-        count, square = (counts, squares) if c.shared_noise else (evidence.count[s], evidence.squares[s])
+        count = square = 0.0
+        for other in range(COUNT):
+            if c.noise_group[other] == c.noise_group[s]:
+                count += evidence.count[other]
+                square += evidence.squares[other]
         now.noise[s] = math.sqrt((PRIOR_COUNT * (scale * c.noise[s]) ** 2 + square) / (PRIOR_COUNT + count))
         leaving = (PRIOR_EXITS + evidence.exits[s]) / (PRIOR_EXITS / (1 - c.stay[s]) + evidence.time[s])
         now.stay[s] = 1.0 if c.stay[s] == 1 else 1 - min(leaving, max(0.99, 1 - c.stay[s]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Simulation
-from driftline.models.macro.bubble import dividends, regimes
+from driftline.models.macro.bubble import dividends, level, regimes
 
 LARGEST_BUBBLE = 100.0  # keeps simulated prices finite
 
@@ -27,17 +27,26 @@ def from_model(constants: dict[str, Any], steps: int, rng: np.random.Generator) 
     regimes.over_interval(c, now, quarters, over)
     regime, lags = rng.choice(3, p=now.long_run), np.array([1.0, 0.0, 0.0])
     bubble, log_dividend, log_fundamental = np.zeros((3, steps))
-    bubble[:] = rng.normal(0, c.initial_sd)
+    norm = SimpleNamespace(**dict.fromkeys(level.STATE.names or (), 0.0))
+    # The first bubble is unknown. With an anchor, that doubt is the norm's, and it changes slowly.
+    doubt, lasting = rng.normal(), math.exp(-quarters / c.memory_quarters)
+    bubble[:] = c.initial_sd * doubt
+    truth = bubble.copy()
     for t in range(1, steps):
         change = rng.normal(c.dividend @ lags * quarters, c.dividend_sd * math.sqrt(quarters))
         moved = dividends.fundamental_change(change, change / quarters, lags, c.dividend, 1 / c.growth)
         log_dividend[t], log_fundamental[t] = log_dividend[t - 1] + change, log_fundamental[t - 1] + moved
         lags[1:] = change / quarters, lags[1]
         regime = rng.choice(3, p=over.chain[regime])
-        drawn = rng.normal(over.slopes[regime] * bubble[t - 1], math.sqrt(over.variances[regime]))
-        bubble[t] = min(max(drawn, -LARGEST_BUBBLE), LARGEST_BUBBLE)
+        before = norm.bubble if c.anchored else bubble[t - 1]
+        grown = rng.normal(over.slopes[regime] * before, math.sqrt(over.variances[regime])) - before
+        truth[t] = bubble[t] = min(max(bubble[t - 1] + grown, -LARGEST_BUBBLE), LARGEST_BUBBLE)
+        if c.anchored:
+            level.advance(c, norm, bubble[t] - bubble[t - 1] + moved - change, quarters, 0.0, False)
+            doubt = rng.normal(lasting * doubt, math.sqrt(1 - lasting**2))
+            truth[t] = norm.bubble + doubt * math.sqrt(level.variance(c, norm))
     readings = {"price": 100 * np.exp(log_fundamental + bubble), "dividend": 4 * np.exp(log_dividend)}
-    return Simulation(readings, {"bubble": bubble})
+    return Simulation(readings, {"bubble": truth})
 
 
 def evans(steps: int, rng: np.random.Generator) -> Simulation:
