@@ -23,7 +23,16 @@ from driftline.declare.smoothing import Smoother
 from driftline.declare.target import Target
 from driftline.filters.mixture import mixture_kalman
 from driftline.learning import liu_west
-from driftline.models.macro.bubble import clock, dividends, episodes, level, particles, regimes, simulators, step
+from driftline.models.macro.bubble import (
+    clock,
+    dividends,
+    episodes,
+    level,
+    particles,
+    regimes,
+    simulators,
+    step,
+)
 from driftline.models.macro.bubble.presets import ANCHORED, PRESETS, REGIMES_OF, Variant
 from driftline.models.macro.bubble.smoother import exact_smoother
 from driftline.numerics.jit import Array
@@ -40,7 +49,11 @@ class Bubble(Model):
     name = "bubble"
     area = "Macro"
     summary = "A speculative bubble in a price, and the chance that it is collapsing."
-    examples = ({}, {"variant": "two_regimes", "preset": "wang_2018", "learning": False, "step": "1q"}, {"learning": "liu_west", "paths": 200})
+    examples = (
+        {},
+        {"variant": "two_regimes", "preset": "wang_2018", "learning": False, "step": "1q"},
+        {"learning": "liu_west", "paths": 200},
+    )
     state_settings = ("variant",)
     state_version = 2
 
@@ -51,11 +64,12 @@ class Bubble(Model):
     anchor: bool | None = setting(
         None,
         "Measure the bubble from the series' own norm; or if false, infer it from its changes, as Wang does. "
-        "Unset: true, unless `preset` is `wang_2018` or `psi` is set.",
+        "Unset: true, unless `preset` is `wang_2018` or `psi`, `collapse_slope` or `slopes` is set.",
     )
     memory: PositiveDuration = setting(timedelta(seconds=25 * SECONDS["y"]), "How long the norm remembers.")
     learning: bool | Literal["liu_west"] = setting(
-        True, "Learn the parameters per key, starting from those given: by on-line EM if true, or by Liu-West."
+        True,
+        "Learn the parameters per key, starting from those given: by on-line EM if true, or by Liu-West.",
     )
     psi: float | None = setting(None, "ψ. The bubble's expected growth is 1/ψ.", "per quarter", ge=0.5, le=1)
     collapse_slope: float | None = setting(
@@ -83,7 +97,7 @@ class Bubble(Model):
     paths: int = setting(500, "For the other methods, and for Liu-West.", ge=3, le=10_000)
     seed: int = SEED
     step: PositiveDuration | None = setting(
-        None, "The time that one observation stands for if it has none. Unset: a quarter."
+        None, "The time between observations that have no times. Unset: a quarter."
     )
     simulator: Literal["model", "evans"] = setting("model", "What `driftline simulate` draws from.")
 
@@ -94,7 +108,9 @@ class Bubble(Model):
 
     @property
     def anchored(self) -> bool:
-        return self.preset == "fitted" and self.psi is None if self.anchor is None else self.anchor
+        """Slopes are chosen for one kind of level, and those from Wang or from `fit` are for his."""
+        slopes_given = any(x is not None for x in (self.psi, self.collapse_slope, self.slopes))
+        return self.preset == "fitted" and not slopes_given if self.anchor is None else self.anchor
 
     def _value(self, name: str) -> Any:
         given, values = getattr(self, name), PRESETS[self.preset][self.variant]
@@ -125,7 +141,9 @@ class Bubble(Model):
         if not (abs(ar[1]) < 1 and ar[1] + abs(ar[0]) < 1):
             raise ValueError("dividend_ar: should make dividend growth stationary")
         # Regimes in one group learn one noise. Left free, "exploding" would learn to mean calm.
-        groups = [0, 0, 0] if len(noise) == 1 else [0, 0, 2] if self.anchored and not self.noise else [0, 1, 2]
+        groups = (
+            [0, 0, 0] if len(noise) == 1 else [0, 0, 2] if self.anchored and not self.noise else [0, 1, 2]
+        )
         return {
             "growth": 1 / self._value("psi"),
             "collapse_slope": self._value("collapse_slope") or 0.5,
@@ -175,7 +193,7 @@ class Bubble(Model):
             RESIDUAL,
             Output("bsadf", "The backward sup ADF statistic of the price over its dividend or growth path."),
             Output("boom", "Above 1 if `bsadf` is significant, the bubble large and the real price rising."),
-            Output("p_crash", "Probability that the price has just crashed with no bubble to burst."),
+            Output("p_crash", "Probability that the price has just crashed with little or no bubble."),
             Output("elapsed", "The time since the last price, as it was taken.", "quarters"),
         )
 
@@ -191,7 +209,8 @@ class Bubble(Model):
         ]
 
     def alerts(self) -> dict[str, Rule]:
-        # One crash often has several legs. The cool-down keeps them to one alert a year.
+        # One crash often has several legs. The cool-down keeps them to one alert a year. Without `step`,
+        # it is right only for quarters, so `episodes` also rests.
         year = timedelta(days=365) if self.step else 4
         shared: dict[str, Any] = {"above": 0.5, "clear": 0.2, "cooldown": year}
         shared["include"] = ("bubble", "bubble_change")
@@ -199,7 +218,7 @@ class Bubble(Model):
             "collapse": Rule(output="p_collapse", severity="critical", message="Bubble collapsing", **shared),
             "exploding": Rule(output="p_explosion", message="Bubble exploding", **shared),
             "boom": Rule(output="boom", above=1, clear=0.25, message="Boom", include=("bubble", "bsadf")),
-            "crash": Rule(output="p_crash", message="Price crashing, with no bubble", **shared),
+            "crash": Rule(output="p_crash", message="Price crashing", **shared),
         }
 
     def warmup(self) -> int:
@@ -232,7 +251,11 @@ class Bubble(Model):
         if not carried:
             return Kernel(step.step, constants, state, work)
         work |= liu_west.workspace(particles.COUNT, 4 * math.ceil(size / 4))  # normals come in fours
-        work |= {"mean_theta": ("f8", (particles.COUNT,)), "own": regimes.PARAMETERS, "own_over": regimes.INTERVAL}
+        work |= {
+            "mean_theta": ("f8", (particles.COUNT,)),
+            "own": regimes.PARAMETERS,
+            "own_over": regimes.INTERVAL,
+        }
         constants["table"] = particles.table(constants, REGIMES_OF[self.variant])
         return Kernel(step.liu_west_step, constants, state, work)
 
@@ -246,6 +269,7 @@ class Bubble(Model):
         bubble = (weights * means).sum(axis=1)
         variance = (weights * (variances + (means - bubble[:, None]) ** 2)).sum(axis=1)
         looks = self.initial_sd**2 / np.maximum(variance, 1e-12) - 1
+        new["clock"]["unchecked"] = 0 if self.step else 2
         new["level"]["bubble"] = bubble
         new["level"]["weight"] = np.clip(looks * level.LOOK_QUARTERS, 0, MIGRATED_QUARTERS)
 

@@ -7,11 +7,12 @@ from driftline.settings import SECONDS
 
 STATE = layout_of(
     {
-        "time": "f8",  # of the last reading that had one
-        "times": "i8",  # how many had, up to 3
+        "timed": "i8",  # whether the last reading had a time, and
+        "time": "f8",  # which
         "dividend": "f8",  # the first, and
         "dividend_time": "f8",  # when it came
         "kind": "i8",
+        "unchecked": "i8",  # readings until a key from before there was a clock has had a gap measured
     }
 )
 UNDECIDED, DATES, STAMPS = range(3)
@@ -25,16 +26,17 @@ def quarters(c: Record, clock: Record, dividend: float, tick: Tick) -> float:
 
     No real dividend changes within an hour, so a second one that does marks the times as stamps.
     """
-    if c.has_step or tick.time == tick.step:
+    gap, was_timed = tick.time - clock.time, clock.timed
+    # With no time, `tick.time` counts the steps. A first 0 may also be the start of 1970.
+    clock.time, clock.timed = tick.time, tick.time != tick.step or tick.step == 0
+    if c.has_step or not clock.timed:
         return float(tick.dt * c.quarters_per_step)
-    gap = tick.time - clock.time
-    clock.time, clock.times = tick.time, min(clock.times + 1, 3)
     if clock.kind == UNDECIDED and dividend > 0:
         if clock.dividend:
             hurried = dividend != clock.dividend and tick.time - clock.dividend_time < HOUR
             clock.kind = STAMPS if hurried else DATES
         clock.dividend, clock.dividend_time = dividend, tick.time
-    if clock.times == 1 or clock.kind == STAMPS:
+    if not was_timed or clock.kind == STAMPS:
         return 1.0
     months = 3 * gap / QUARTER
     is_whole = months > 0.5 and abs(months - round(months)) < CALENDAR_SLACK

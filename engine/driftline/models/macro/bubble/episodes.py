@@ -79,3 +79,12 @@ def fall(episodes: Record, collapsing: float, noise: float) -> float:
     if broken > 0.5:
         episodes.rest = YEAR + MONTH / 2
     return broken
+
+
+@inline_kernel
+def has_bubble(bubble: float, change: float, quarters: float) -> bool:
+    """Whether a fall is a bubble's: a tenth is still left to lose.
+
+    A whole burst can pass between sparse readings, so for those any bubble before it counts.
+    """
+    return bubble > CORRECTION or (quarters > 2 * MONTH and bubble - change > 0)

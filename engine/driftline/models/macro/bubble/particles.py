@@ -62,11 +62,16 @@ def estimate(c: Record, state: Record, work: Record, tick: Tick) -> None:
     if mixture.paths[0].theta[NOISE] == 0:
         begun, mixture.count = mixture.count, len(mixture.paths)
         for i in range(begun, mixture.count):
-            mixture.paths[i], mixture.log_weights[i] = mixture.paths[i % begun], mixture.log_weights[i % begun]
+            mixture.paths[i], mixture.log_weights[i] = (
+                mixture.paths[i % begun],
+                mixture.log_weights[i % begun],
+            )
         for k in range(COUNT):
             fill_normal(work.theta[k], tick.stream, tick.step, PURPOSE + COUNT + k)
             for i in range(mixture.count):
-                work.theta[k, i] = parameters.free_centre(work.table[k]) + work.table[k].spread * work.theta[k, i]
+                work.theta[k, i] = (
+                    parameters.free_centre(work.table[k]) + work.table[k].spread * work.theta[k, i]
+                )
         _hand_out(mixture, work)
     paths, weights = mixture_kalman.kept(mixture, work.tree)
     for k in range(COUNT):

@@ -35,14 +35,15 @@ def from_model(constants: dict[str, Any], steps: int, rng: np.random.Generator) 
     for t in range(1, steps):
         change = rng.normal(c.dividend @ lags * quarters, c.dividend_sd * math.sqrt(quarters))
         moved = dividends.fundamental_change(change, change / quarters, lags, c.dividend, 1 / c.growth)
-        log_dividend[t], log_fundamental[t] = log_dividend[t - 1] + change, log_fundamental[t - 1] + moved
+        log_dividend[t] = log_dividend[t - 1] + change
+        log_fundamental[t] = log_fundamental[t - 1] + (change if c.anchored else moved)
         lags[1:] = change / quarters, lags[1]
         regime = rng.choice(3, p=over.chain[regime])
         before = norm.bubble if c.anchored else bubble[t - 1]
         grown = rng.normal(over.slopes[regime] * before, math.sqrt(over.variances[regime])) - before
         truth[t] = bubble[t] = min(max(bubble[t - 1] + grown, -LARGEST_BUBBLE), LARGEST_BUBBLE)
         if c.anchored:
-            level.advance(c, norm, bubble[t] - bubble[t - 1] + moved - change, quarters, 0.0, False)
+            level.advance(c, norm, bubble[t] - bubble[t - 1], quarters, 0.0, False)
             doubt = rng.normal(lasting * doubt, math.sqrt(1 - lasting**2))
             truth[t] = norm.bubble + doubt * math.sqrt(level.variance(c, norm))
     readings = {"price": 100 * np.exp(log_fundamental + bubble), "dividend": 4 * np.exp(log_dividend)}

@@ -39,7 +39,9 @@ def exact_smoother(anchored: bool) -> Smoother:
         for t in reversed(range(len(masses))):
             masses[t] = _scaled(masses[t] * ahead)
             ahead = _scaled((likelihoods[t] * ahead) @ chains[t].T)
-        level = (outputs["bubble"], outputs["bubble_sd"]) if anchored else moments(bubbles, masses.sum(axis=2))
+        level = (
+            (outputs["bubble"], outputs["bubble_sd"]) if anchored else moments(bubbles, masses.sum(axis=2))
+        )
         return [*level, *masses.sum(axis=1).T.clip(0, 1)], (before[0], ahead)
 
     return Smoother(["bubble", "bubble_sd", *regimes.COLUMNS], back)

@@ -121,8 +121,10 @@ def _differences(
     """
     latest, passed = state.latest, clock.quarters(c, state.clock, reading.dividend, tick)
     state.quarters += passed
-    if state.clock.times == 2 and passed != 1:  # an earlier version took each of this key's gaps for a quarter
-        fill(as_numbers(state.evidence), 0.0)
+    if state.clock.unchecked:
+        state.clock.unchecked -= 1
+        if passed != 1:  # its gaps were all taken for quarters, so what it learned is in the wrong unit
+            fill(as_numbers(state.evidence), 0.0)
     # An input that first appears late would look like a jump, so the differences start again.
     rebased = (latest[INDEX] == 0 and reading.price_index > 0) or (
         latest[DIVIDEND] == 0 and reading.dividend > 0
@@ -151,7 +153,8 @@ def _differences(
             out.boom = episodes.boom(state.episodes, out.bsadf, state.level.bubble, noise, alone)
     if math.isnan(fundamental):
         return math.nan, math.nan
-    out.loglik, change = (0.0, excess) if alone else (loglik, price_change - fundamental)
+    out.loglik = 0.0 if alone else loglik
+    change = excess if alone or c.anchored else price_change - fundamental
     out.bubble_change = state.level.bubble - before if c.anchored else change
     if c.anchored:  # the regimes act on the distance from the norm, which is known
         _place(state.mixture.paths[: state.mixture.count], before, 0.0)
@@ -159,7 +162,9 @@ def _differences(
 
 
 @kernel
-def _conclude(c: Record, state: Record, work: Record, price_change: float, change: float, out: Record) -> None:
+def _conclude(
+    c: Record, state: Record, work: Record, price_change: float, change: float, out: Record
+) -> None:
     """Publish from the paths that have just absorbed a reading."""
     paths, weights = mixture_kalman.leaves(work.tree)
     _publish(c, state, work, paths, weights, out)
@@ -169,11 +174,11 @@ def _conclude(c: Record, state: Record, work: Record, price_change: float, chang
     fell, collapsing = change < 0 and price_change < 0, out.regimes[regimes.COLLAPSING]
     broken = episodes.fall(state.episodes, collapsing, out.noise) if fell else 0.0
     if c.anchored:
-        # A whole burst can fall between sparse readings, so for those the bubble before it counts.
-        sparse = out.elapsed > 2 * episodes.MONTH
-        positive = out.bubble > 0 or (sparse and out.bubble > out.bubble_change)
+        positive = episodes.has_bubble(out.bubble, out.bubble_change, out.elapsed)
         out.p_collapse, out.p_crash = broken * positive, broken * (not positive)
-        out.p_explosion = out.regimes[regimes.EXPLODING] * (state.episodes.boomed and state.episodes.momentum > 0)
+        out.p_explosion = out.regimes[regimes.EXPLODING] * (
+            state.episodes.boomed and state.episodes.momentum > 0
+        )
     else:
         out.p_collapse, out.p_explosion = collapsing * fell, _explosion(paths, weights)
 
