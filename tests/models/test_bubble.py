@@ -1,10 +1,16 @@
+import itertools
+from pathlib import Path
+
+import msgpack
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from driftline import ConfigError, Filter
+from driftline import ConfigError, Filter, smooth
 from driftline.models import create_model
+from driftline.offline import traces
+from support.sampling import assert_mean
 
 PSI, DRIFT, AR, DIVIDEND_SD = 0.99, 0.004, [0.3, -0.1], 0.03
 GIVEN = {
@@ -173,3 +179,68 @@ def test_the_defaults_find_the_great_crashes(shiller, columns, step):
     assert {"1929-12-01", "1987-12-01", "2008-12-01"} <= raised
     assert len(raised) <= 15
     assert not raised & set(shiller.date[shiller.real_price.diff() > 0].astype(str))
+
+
+def test_the_smoother_gives_the_exact_values_on_shillers_history(shiller):
+    settings = {"variant": "two_regimes", "preset": "wang_2018", "learning": False}
+    found = smooth("bubble", shiller, map=REAL, **settings)
+    bubble, collapsing = (pd.Series(found[name], shiller.date) for name in ("bubble", "regime_collapsing"))
+    assert (bubble.iloc[0], found["bubble_sd"][0]) == pytest.approx((-0.2183, 0.0535), abs=0.002)
+    assert bubble[["1929-09-01", "2000-03-01"]].tolist() == pytest.approx([0.3555, 1.312], abs=0.002)
+    dates = ["1929-12-01", "1974-09-01", "2008-12-01"]
+    assert collapsing[dates].tolist() == pytest.approx([0.996, 0.2469, 0.9601], abs=0.002)
+
+
+@pytest.mark.parametrize("anchor", [False, True])
+def test_the_smoother_matches_a_sum_over_every_path_of_regimes(anchor):
+    settings, chain = VARIANTS["two_regimes"]
+    settings = GIVEN | settings | {"variant": "two_regimes", "slopes": [1.03, 0.5], "learning": False}
+    readings = {"price": np.exp([0, 0, 0, 0.3, 0.38, 0.42, 0.2, 0.1, 0.12, 0.2]), "dividend": np.ones(10)}
+    filtered = Filter("bubble", anchor=anchor, **settings).run(readings)
+    changes = np.diff(np.log(readings["price"]))[2:]
+    known = filtered["bubble"][2:-1] if anchor else changes.cumsum() - changes
+    paths, chain = np.array(list(itertools.product(range(2), repeat=len(changes)))), np.array(chain)
+    weights = np.linalg.matrix_power(chain, 1000)[0][paths[:, 0]] * chain[paths[:, :-1], paths[:, 1:]].prod(1)
+    loadings, noises = np.array([0.03, -0.5])[paths], np.array(settings["noise"])[paths]
+    for i, (h, noise) in enumerate(zip(loadings, noises, strict=True)):
+        cov = np.diag(noise**2) + np.outer(h, h) * (not anchor)  # the first bubble is N(0, 1), or known
+        weights[i] *= stats.multivariate_normal.pdf(changes, h * known, cov)
+    found = smooth("bubble", readings, anchor=anchor, **settings)
+    np.testing.assert_allclose(found["regime_collapsing"][3:], weights @ paths / weights.sum(), atol=1e-3)
+
+
+@pytest.mark.parametrize("anchor", [False, True])
+def test_smoothing_in_stretches_changes_little(anchor, monkeypatch):
+    readings = simulated(100)
+    readings["price"][[0, 30, 31]] = np.nan
+    whole = smooth("bubble", readings, anchor=anchor)
+    monkeypatch.setattr(traces, "REPLAY_BYTES", 1)
+    pieces = smooth("bubble", readings, anchor=anchor)
+    for name in ("bubble", "regime_collapsing"):  # each starts from the filter's belief, exact if anchored
+        np.testing.assert_allclose(pieces[name][1:], whole[name][1:], atol=1e-9 if anchor else 0.05)
+
+
+def test_liu_west_learns_the_noise_and_the_collapse_slope():
+    truth = {"noise": [0.2, 0.2, 0.4], "collapse_slope": 0.6, "anchor": True}
+    live = Filter("bubble", learning="liu_west", paths=200)
+    runs = [live.run(simulated(800, seed, **truth) | {"key": [f"k{seed}"] * 800}) for seed in range(12)]
+    assert_mean([run["noise"][-1] for run in runs], 0.2, bias=0.01)
+    slopes = [run["collapse_slope"][-1] for run in runs]
+    assert np.mean(slopes) + 3 * stats.sem(slopes) < 0.88  # where it started
+    assert_mean(slopes, 0.6, bias=0.1)  # some hundred quarters of collapse leave the prior a say
+
+
+@pytest.mark.parametrize(("freq", "kept"), [("QS", True), ("D", False)])
+def test_a_key_of_the_first_release_keeps_its_level_and_starts_its_test(freq, kept):
+    golden = msgpack.unpackb((Path(__file__).parents[1] / "golden/snapshot-v1-bubble-0.msgpack").read_bytes())
+    live, stored = Filter("bubble"), golden["estimate"]
+    live.restore(golden["snapshot"])
+    prices = golden["reading"]["price"] * np.exp(0.001 * np.sin(np.arange(400)))
+    readings = {"price": prices, "dividend": np.full(400, golden["reading"]["dividend"])}
+    result = live.run(readings | {"time": pd.date_range("1900", periods=400, freq=freq)})
+    assert result["bubble"][0] == pytest.approx(stored["bubble"], abs=0.1)
+    assert result["bubble_sd"][0] == pytest.approx(stored["bubble_sd"], abs=0.05)
+    assert result["noise"][0] == pytest.approx(stored["noise"], rel=0.1)
+    # What was learned from days taken for quarters is dropped.
+    assert (result["collapse_slope"][2] == pytest.approx(0.88, abs=1e-4)) != kept
+    assert np.isfinite(result["bsadf"][-1])

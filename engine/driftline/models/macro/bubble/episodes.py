@@ -75,7 +75,9 @@ def fall(episodes: Record, collapsing: float, noise: float) -> float:
     if episodes.drawdown < correction(noise) * (1.0 if episodes.boomed else UNHERALDED):
         return 0.0
     broken = 0.0 if episodes.rest > 0 else 1.0 if episodes.boomed else collapsing
-    episodes.boomed = False
+    if episodes.boomed:  # the boom is over, until the price rises afresh
+        episodes.boomed = False
+        episodes.momentum = min(episodes.momentum, 0.0)
     if broken > 0.5:
         episodes.rest = YEAR + MONTH / 2
     return broken
