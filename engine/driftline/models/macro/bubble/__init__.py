@@ -126,7 +126,7 @@ class Bubble(Model):
         return full
 
     def _slopes(self) -> Array:
-        """NaN where a slope follows from the others. Wang's printed ones hold only beside his other values."""
+        """NaN where a slope follows from the others. Wang's printed ones need his other values."""
         bound = (self.collapse_slope, self.stay, self.exploding_share) if self.preset == "wang_2018" else ()
         slopes = self.slopes if any(x is not None for x in (self.psi, *bound)) else self._value("slopes")
         return self._per_regime("slopes", slopes) if slopes else np.full(regimes.COUNT, np.nan)
@@ -204,7 +204,9 @@ class Bubble(Model):
         return [
             Panel("Price", ["price"], log=True),
             Panel("Bubble", estimates=["bubble"], guides=[0]),
-            Panel("Backward sup ADF", estimates=["bsadf"], guides=[episodes.CRITICAL]),
+            Panel(
+                "Backward sup ADF", estimates=["bsadf"], guides=[episodes.CRITICAL, episodes.CRITICAL_ALONE]
+            ),
             Panel("Regime", probabilities=["regime_exploding", "regime_collapsing"]),
         ]
 
@@ -260,7 +262,7 @@ class Bubble(Model):
         return Kernel(step.liu_west_step, constants, state, work)
 
     def migrate(self, old: Array, new: Array, version: int) -> None:
-        """The norm starts where it leaves the bubble as it was, with the weight that its deviation implies."""
+        """The norm starts so as to leave the bubble as it was, with the weight that its deviation implies."""
         mixture = old["mixture"]
         kept = np.arange(mixture["paths"].shape[1]) < mixture["count"][:, None]
         weights = np.exp(np.where(kept, mixture["log_weights"], -np.inf))

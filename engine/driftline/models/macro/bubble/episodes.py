@@ -24,8 +24,8 @@ STATE = layout_of(
         "filled": "f8",  # the quarters that the newest value in the ring spans, and
         "history": "f8",  # that all have
         "momentum": "f8",  # the log real price above its mean of about a year
-        "drawdown": "f8",  # and below its peak, which fades over a year unless there has been a
-        "boomed": "i8",
+        "drawdown": "f8",  # and below its peak; this fades over a year, except after a boom
+        "boomed": "i8",  # a boom has not yet ended in a fall
         "rest": "f8",  # quarters until another fall is news
     }
 )
@@ -62,9 +62,8 @@ def correction(noise: float) -> float:
 @kernel
 def boom(episodes: Record, statistic: float, bubble: float, noise: float, alone: bool) -> float:
     """The least of three ratios, each 1 at its threshold. The test alone also fires in crashes."""
-    least = correction(noise)
-    critical, size = CRITICAL_ALONE if alone else CRITICAL, bubble / (2 * least)
-    strength = min(statistic / critical, size, episodes.momentum / least)
+    critical, size = CRITICAL_ALONE if alone else CRITICAL, bubble / (2 * correction(noise))
+    strength = min(statistic / critical, size, episodes.momentum / (CORRECTION_SDS * noise))
     episodes.boomed = size > 1 and (episodes.boomed or strength > 1)
     return float(strength)
 

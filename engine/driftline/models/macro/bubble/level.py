@@ -30,7 +30,7 @@ HEAVIEST_QUARTERS = 4.0  # one reading stands for no more, whatever the gap befo
 
 @kernel
 def advance(c: Record, level: Record, change: float, quarters: float, noise: float, alone: bool) -> float:
-    """Absorb a change in the log ratio, or in the log of a price `alone`. Returns what growth leaves of it."""
+    """Absorb a change in the log ratio, or in the log of a price `alone`. Returns it less any growth."""
     fade = math.exp(-quarters / c.memory_quarters)
     excess = change - (USUAL_GROWTH + level.growth) * quarters if alone else change
     past, weight = fade * level.weight, min(quarters, HEAVIEST_QUARTERS)
@@ -40,7 +40,7 @@ def advance(c: Record, level: Record, change: float, quarters: float, noise: flo
     if alone:
         level.age_squares = fade * level.age_squares + weight * older * level.age
         level.products = fade * level.products + weight * older * (level.bubble + level.growth * level.age)
-        # A random walk's trend over a span T has a variance of about noise²/T, which the prior is set against.
+        # A random walk's trend over a span T has a variance of about noise²/T, to weigh against the prior's.
         trust = level.weight / (level.weight + (noise / GROWTH_SD) ** 2)
         growth = trust * level.products / level.age_squares if level.age_squares > 0 else 0.0
         level.bubble -= (growth - level.growth) * level.age

@@ -1,4 +1,4 @@
-"""The exact smoother: Hamilton's filter, forwards and backwards, at each node of a grid over the first bubble.
+"""The exact smoother: Hamilton's filter, forwards and backwards, on a grid over the first bubble.
 
 Every change in the bubble is observed, so one value fixes all the others. An anchored bubble is
 known throughout, and needs one node. Each step has the parameters that the filter then had.

@@ -18,7 +18,7 @@ MERGE = -1
 PRICE, DIVIDEND, INDEX = range(3)  # in state.latest; 0 until first seen
 ABSURD = 3.0  # a bubble that changes twentyfold at once is bad data, and teaches nothing
 
-Part = Callable[..., object]
+Part = Callable[..., None]
 
 
 @inline_kernel
@@ -65,7 +65,7 @@ def _select(c: Record, state: Record, work: Record, tick: Tick) -> None:
         mixture_kalman.select(state.mixture, work.tree, c.method, tick.stream, tick.step)
 
 
-def _step_with(estimate: Part, extend: Part, select: Part) -> Callable[..., int]:
+def _step_with(estimate: Part, extend: Callable[..., float], select: Part) -> Callable[..., int]:
     """`estimate` puts the parameters in work.now, and `select` cuts the extended paths back."""
 
     @kernel
