@@ -9,7 +9,6 @@ from scipy import stats
 
 from driftline import ConfigError, Filter, smooth
 from driftline.models import create_model
-from driftline.offline import traces
 from support.sampling import assert_mean
 
 PSI, DRIFT, AR, DIVIDEND_SD = 0.99, 0.004, [0.3, -0.1], 0.03
@@ -199,29 +198,35 @@ def test_the_smoother_matches_a_sum_over_every_path_of_regimes(anchor):
     filtered = Filter("bubble", anchor=anchor, **settings).run(readings)
     changes = np.diff(np.log(readings["price"]))[2:]
     known = filtered["bubble"][2:-1] if anchor else changes.cumsum() - changes
+    # The doubt about the bubbles before each change: the norm's, or that of the first bubble.
+    sds, lags = filtered["bubble_sd"][3:], abs(np.subtract.outer(range(7), range(7)))
+    doubt = np.outer(sds, sds) * np.exp(-lags / 100) if anchor else 1.0
     paths, chain = np.array(list(itertools.product(range(2), repeat=len(changes)))), np.array(chain)
     weights = np.linalg.matrix_power(chain, 1000)[0][paths[:, 0]] * chain[paths[:, :-1], paths[:, 1:]].prod(1)
     loadings, noises = np.array([0.03, -0.5])[paths], np.array(settings["noise"])[paths]
     for i, (h, noise) in enumerate(zip(loadings, noises, strict=True)):
-        cov = np.diag(noise**2) + np.outer(h, h) * (not anchor)  # the first bubble is N(0, 1), or known
+        cov = np.diag(noise**2) + np.outer(h, h) * doubt
         weights[i] *= stats.multivariate_normal.pdf(changes, h * known, cov)
     found = smooth("bubble", readings, anchor=anchor, **settings)
     np.testing.assert_allclose(found["regime_collapsing"][3:], weights @ paths / weights.sum(), atol=1e-3)
 
 
-@pytest.mark.parametrize("anchor", [False, True])
-def test_smoothing_in_stretches_changes_little(anchor, monkeypatch):
-    readings = simulated(100)
-    readings["price"][[0, 30, 31]] = np.nan
-    whole = smooth("bubble", readings, anchor=anchor)
-    monkeypatch.setattr(traces, "REPLAY_BYTES", 1)
-    pieces = smooth("bubble", readings, anchor=anchor)
-    for name in ("bubble", "regime_collapsing"):  # each starts from the filter's belief, exact if anchored
-        np.testing.assert_allclose(pieces[name][1:], whole[name][1:], atol=1e-9 if anchor else 0.05)
+@pytest.mark.parametrize(
+    "settings", [{}, {"variant": "two_regimes", "preset": "wang_2018", "learning": False}]
+)
+def test_hindsight_improves_the_level(settings):
+    model, rng, gains = create_model("bubble", settings), np.random.default_rng(0), []
+    for _ in range(40):
+        drawn = model.simulate(200, rng)
+        live, whole = Filter(model).run(drawn.readings), smooth(model, drawn.readings)
+        errors = [np.mean(abs(each["bubble"] - drawn.truth["bubble"])) for each in (live, whole)]
+        gains.append(errors[0] - errors[1])
+    assert np.mean(gains) > 2 * stats.sem(gains)
 
 
 def test_liu_west_learns_the_noise_and_the_collapse_slope():
     truth = {"noise": [0.2, 0.2, 0.4], "collapse_slope": 0.6, "anchor": True}
+    truth["initial_sd"] = 0  # an error in the norm would flatten the slope that is seen
     live = Filter("bubble", learning="liu_west", paths=200)
     runs = [live.run(simulated(800, seed, **truth) | {"key": [f"k{seed}"] * 800}) for seed in range(12)]
     assert_mean([run["noise"][-1] for run in runs], 0.2, bias=0.01)

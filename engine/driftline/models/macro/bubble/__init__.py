@@ -276,7 +276,7 @@ class Bubble(Model):
         new["level"]["weight"] = np.clip(looks * level.LOOK_QUARTERS, 0, MIGRATED_QUARTERS)
 
     def smoother(self) -> Smoother:
-        return exact_smoother(self.anchored)
+        return exact_smoother(self.constants()["memory_quarters"] if self.anchored else None)
 
     def fitting(self, readings: Readings) -> Fitting:
         """The starting values owe nothing to the presets."""

@@ -64,7 +64,9 @@ def boom(episodes: Record, statistic: float, bubble: float, noise: float, alone:
     """The least of three ratios, each 1 at its threshold. The test alone also fires in crashes."""
     critical, size = CRITICAL_ALONE if alone else CRITICAL, bubble / (2 * correction(noise))
     strength = min(statistic / critical, size, episodes.momentum / (CORRECTION_SDS * noise))
-    episodes.boomed = size > 1 and (episodes.boomed or strength > 1)
+    # A boom that fades needs no burst. In a calm series, a smaller bubble still stands clear of the noise.
+    standing = size > 1 or bubble > 4 * CORRECTION_SDS * noise
+    episodes.boomed = strength > 1 or (episodes.boomed and standing)
     return float(strength)
 
 

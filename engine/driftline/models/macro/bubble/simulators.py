@@ -39,7 +39,7 @@ def from_model(constants: dict[str, Any], steps: int, rng: np.random.Generator) 
         log_fundamental[t] = log_fundamental[t - 1] + (change if c.anchored else moved)
         lags[1:] = change / quarters, lags[1]
         regime = rng.choice(3, p=over.chain[regime])
-        before = norm.bubble if c.anchored else bubble[t - 1]
+        before = truth[t - 1]
         grown = rng.normal(over.slopes[regime] * before, math.sqrt(over.variances[regime])) - before
         truth[t] = bubble[t] = min(max(bubble[t - 1] + grown, -LARGEST_BUBBLE), LARGEST_BUBBLE)
         if c.anchored:

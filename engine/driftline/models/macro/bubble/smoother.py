@@ -1,14 +1,15 @@
 """The exact smoother: Hamilton's filter, forwards and backwards, on a grid over the first bubble.
 
-Every change in the bubble is observed, so one value fixes all the others. An anchored bubble is
-known throughout, and needs one node. Each step has the parameters that the filter then had.
+Every change in the bubble is observed, so one value fixes all the others. With an anchor, the grid is
+over the norm's error instead, in deviations, which wanders as an Ornstein-Uhlenbeck process.
+Each step has the parameters that the filter then had.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.filters.discrete.discrete_smoother import moments
@@ -16,39 +17,53 @@ from driftline.models.macro.bubble import regimes
 from driftline.numerics.jit import Array
 
 NODES = np.linspace(-10, 10, 201)  # in the filter's last deviations, about its last mean
+ERRORS = np.linspace(-5, 5, 101)
 TINY = 1e-300
 
 
-def exact_smoother(anchored: bool) -> Smoother:
+def exact_smoother(memory: float | None) -> Smoother:
+    """`memory` is that of the norm in quarters, or None with no anchor."""
+
     def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
         """`later` is the nodes (G,) at the last row, and the likelihood (G, 3) of all that follows it."""
-        states, outputs = trace.states, trace.outputs
+        mixtures, outputs = trace.states["mixture"], trace.outputs
         changes = np.nan_to_num(outputs["bubble_change"])
-        if anchored:
-            bubbles = np.nan_to_num(outputs["bubble"])[:, None]
+        if memory:
+            bubbles = outputs["bubble"][:, None] + outputs["bubble_sd"][:, None] * ERRORS
+            bubbles = np.where(np.isnan(bubbles), ERRORS, bubbles)
+            moves = _wandering(np.nan_to_num(outputs["elapsed"]) / memory)
         else:
-            last = later[0] if later else _nodes(states["mixture"][-1])
+            last = later[0] if later else _nodes(mixtures[-1])
             bubbles = last + (changes.cumsum() - changes.sum())[:, None]
+            moves = [np.eye(len(NODES))] * len(changes)
         before = bubbles - changes[:, None]
         chains, likelihoods = _steps(trace, before)
         masses = np.empty(likelihoods.shape)
-        masses[0] = _belief(states["mixture"][0], bubbles[0])
+        masses[0] = _belief(mixtures[0], bubbles[0])
         for t in range(1, len(masses)):
-            masses[t] = _scaled(masses[t - 1] @ chains[t] * likelihoods[t])
+            masses[t] = _scaled(moves[t].T @ masses[t - 1] @ chains[t] * likelihoods[t])
         ahead = later[1] if later else np.ones(masses.shape[1:])
         for t in reversed(range(len(masses))):
             masses[t] = _scaled(masses[t] * ahead)
-            ahead = _scaled((likelihoods[t] * ahead) @ chains[t].T)
-        level = (
-            (outputs["bubble"], outputs["bubble_sd"]) if anchored else moments(bubbles, masses.sum(axis=2))
-        )
-        return [*level, *masses.sum(axis=1).T.clip(0, 1)], (before[0], ahead)
+            ahead = _scaled(moves[t] @ (likelihoods[t] * ahead) @ chains[t].T)
+        columns = [*moments(bubbles, masses.sum(axis=2)), *masses.sum(axis=1).T.clip(0, 1)]
+        return [np.where(np.isnan(outputs["bubble"]), np.nan, each) for each in columns], (before[0], ahead)
 
     return Smoother(["bubble", "bubble_sd", *regimes.COLUMNS], back)
 
 
 def _scaled(masses: Array) -> Array:
     return np.asarray(masses / masses.sum())
+
+
+def _wandering(spans: Array) -> list[Array]:
+    """The chain (G, G) on `ERRORS` across each span, in memories: steps to a neighbour that keep N(0, 1)."""
+    ratios, gap = np.exp(-np.diff(ERRORS**2) / 4), ERRORS[1] - ERRORS[0]
+    rates = (np.diag(ratios, 1) + np.diag(1 / ratios, -1)) / gap**2
+    rates -= np.diag(rates.sum(axis=1))
+    distinct, which = np.unique(spans.round(6), return_inverse=True)
+    chains = [linalg.expm(rates * span).clip(0) for span in distinct]
+    return [chains[i] for i in which]
 
 
 def _paths(mixture: Array) -> tuple[Array, Array, Array, Array]:
