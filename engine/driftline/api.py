@@ -130,6 +130,7 @@ class Filter:
         """Absorb one observation: the model's first input by position, or any inputs by name.
 
         None or NaN is a missing reading. A bad one raises InputError and changes nothing.
+        One that is backfilled has an empty estimate.
         """
         model = self._pipeline.model
         if reading is not ...:
@@ -142,7 +143,7 @@ class Filter:
         results = self._pipeline.advance(observations)
         for problem in (problems | results.problems).values():
             raise InputError(problem.detail)
-        estimate = Estimate(results.estimates.rows()[0])
+        estimate = Estimate(*results.estimates.rows())
         estimate.alerts = results.alerts
         return estimate
 

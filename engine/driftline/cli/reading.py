@@ -44,12 +44,11 @@ class InputFile(Source):
     def model(
         self, name: str, settings: list[str] | None, params: Path | None
     ) -> tuple[Model, KeyParameters]:
-        """The model as the user set it, and otherwise in the unit that the file states."""
+        """The model as the user set it, and otherwise in the unit and range that the file states."""
         kind = model_class(name)
-        stated = {} if params else stated_parameters(self.path, self.fields, kind)
-        return load_model(
-            kind, stated | typed_pairs("--set", settings), params, timezone=self.fields.timezone
-        )
+        given = typed_pairs("--set", settings)
+        stated = {} if params else stated_parameters(self.path, self.fields, kind, given.get("unit"))
+        return load_model(kind, stated | given, params, timezone=self.fields.timezone)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[tuple[TextSource, Callable[..., None]]]:

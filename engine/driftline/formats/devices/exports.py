@@ -1,6 +1,8 @@
 """Exports from Dexcom Clarity, LibreView and CareLink, known by their headings in several languages."""
 
+import math
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +11,7 @@ from driftline.formats.columns import DEFAULT_KEY, find_key, plain
 from driftline.formats.files.context import Cells, FileContext, Raw
 from driftline.formats.files.date_parser import date_with_clock
 from driftline.formats.records import Problem
-from driftline.models.health.glucose import DEFAULT_LEVELS, MG_PER_UNIT
+from driftline.models.health.glucose import MG_PER_UNIT, converted
 from driftline.models.health.glucose.feed import METER_FLOOR
 
 # Patterns for headings, as `plain` writes them.
@@ -24,6 +26,7 @@ CARELINK_GLUCOSE = r"(?=.*(sensor|capteur))(?=.*(gl[uy][ck]|glic))(?!.*([ck]alib
 CARELINK_METER = r"(bg_reading|bz_messwert|lectura_(de_)?gs|mesure_de_glyc)" + UNIT
 DATE, CLOCK = r"(date|datum|fecha|data|dato)$", r"(time|(uhr)?zeit|hora|heure|ora|tijd|tid)$"
 
+PILE = 3  # equal readings that show a limit
 NOT_FROM_THE_SENSOR = re.compile(r"[ck]alib|talon|taratur|al[ae]r[tm]|warn|meter|finger|\bbg\b|blood|^[1-9]")
 OUT_OF_RANGE = {
     "Low": re.compile("low|lo|niedrig|bas|basse|bajo|baja|basso|baixo|laag|låg|lågt|lav"),
@@ -33,8 +36,9 @@ OUT_OF_RANGE = {
 
 @dataclass(frozen=True)
 class Export:
-    """The unit, and positions in the header."""
+    """The maker, the unit, and positions in the header."""
 
+    maker: str
     unit: str
     glucose: int
     time: int
@@ -55,11 +59,14 @@ def recognise(header: list[str], context: FileContext) -> Export | None:
         return None
     date = kind = None
     if (sensor := at(CARELINK_GLUCOSE)) is not None:
+        maker = "Medtronic"
         glucose, date, time = sensor, at(DATE), at(CLOCK, "timestamp")
     elif (historic := at(LIBRE_GLUCOSE)) is not None or at(LIBRE_KIND) is not None:
+        maker = "Abbott"
         glucose = glucose if historic is None else historic
         kind, time = at(LIBRE_KIND), at(LIBRE_TIME, CLOCK)
     else:
+        maker = "Dexcom"
         kind, time = at(CLARITY_KIND), at(CLARITY_TIME)
         if kind is None and time is not None:
             if names[time] == "timestamp" or at("ind|índ") is None:
@@ -69,7 +76,7 @@ def recognise(header: list[str], context: FileContext) -> Export | None:
         return None
     unit = "mmol/L" if "mmol" in names[glucose] else "mg/dL"
     key = find_key(header, context.fields, context.source.name)
-    return Export(unit, glucose, time, date, kind, key, at(".*isig"), at(CARELINK_METER))
+    return Export(maker, unit, glucose, time, date, kind, key, at(".*isig"), at(CARELINK_METER))
 
 
 def export_rows(rows: Iterator[Cells], export: Export, context: FileContext) -> Iterator[Raw]:
@@ -112,8 +119,22 @@ def _value(name: str, text: str, written_in: str, wanted: str) -> float | str | 
         return number
     if number * MG_PER_UNIT[written_in] < METER_FLOOR:
         return Problem("bad_value", f"{text} {written_in} is an error code, not a reading")
-    if written_in == wanted:
-        return number
-    # The ends of a sensor's range stand for Low and High, and each unit rounds them its own way.
-    ends = {DEFAULT_LEVELS[written_in][end]: DEFAULT_LEVELS[wanted][end] for end in (0, -1)}
-    return ends.get(number, number * MG_PER_UNIT[written_in] / MG_PER_UNIT[wanted])
+    return converted(number, written_in, wanted)
+
+
+def sensor_range(export: Export, rows: Iterator[Raw], unit: str) -> dict[str, float]:
+    """The settings, in `unit`, for an end of the range that is not the usual one. `rows` are in mg/dL.
+
+    A maker's sensors differ by model and country, and no export says how. Readings pile up at a limit.
+    """
+    if export.maker not in ("Abbott", "Medtronic"):
+        return {}
+    cells = (values.get("glucose") for _, _, values, _, _ in rows if isinstance(values, dict))
+    counts = Counter(round(cell) for cell in cells if isinstance(cell, int | float) and math.isfinite(cell))
+
+    def stops_at(limit: int, end: Any) -> bool:
+        return counts[limit] >= PILE and end(counts) == limit
+
+    if export.maker == "Abbott":
+        return {} if stops_at(400, max) else {"sensor_max": round(500 / MG_PER_UNIT[unit], 1)}
+    return {"sensor_min": round(50 / MG_PER_UNIT[unit], 1)} if stops_at(50, min) else {}

@@ -3,13 +3,16 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from driftline.declare import Model
 from driftline.errors import InputError
 from driftline.formats.columns import input_names
 from driftline.formats.files.text import UNDECODED, TextSource, as_western
 from driftline.formats.records import Fields, Problem
+
+if TYPE_CHECKING:
+    from driftline.formats.devices.exports import Export
 
 UNTIMED = ...  # the time of a row that has none; unlike object(), it survives a spool
 
@@ -48,7 +51,7 @@ class FileContext:
     time_heading: str = ""
     has_semicolons: bool = False
     is_export: bool = False  # from a glucose monitor, and so in no reliable order
-    unit: str | None = None  # of such an export
+    export: "Export | None" = None  # its layout, unless it is Nightscout's
     title: list[str] = field(default_factory=list)  # the cells above the header
     _noted: set[str] = field(default_factory=set)
 

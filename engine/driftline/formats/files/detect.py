@@ -61,7 +61,10 @@ def _delimited_rows(lines: Iterator[Line], context: FileContext) -> Iterator[Raw
 
     if (header := find_header(candidates(), context)) is None:
         return iter(())
-    splitter, below = seen[header.position][1], [line for line, _ in seen[header.position + 1 :]]
+    splitter, below = (
+        seen[header.position + header.is_implied][1],
+        [line for line, _ in seen[header.position + 1 :]],
+    )
     context.has_semicolons = splitter.delimiter == ";"
     return _below(header, splitter.rows(itertools.chain(below, lines), len(header.names)), context)
 
@@ -97,7 +100,7 @@ def _table_rows(rows: Iterator[Cells], context: FileContext) -> Iterator[Raw]:
 
 def _below(header: Header, rows: Iterator[Cells], context: FileContext) -> Iterator[Raw]:
     if isinstance(header.layout, Export):
-        context.is_export, context.unit = True, header.layout.unit
+        context.is_export, context.export = True, header.layout
         return export_rows(rows, header.layout, context)
     if header.layout:
         return RowPicker(header.names, header.layout, context).rows(rows)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from driftline.errors import InputError
 from driftline.formats.columns import Columns, find_columns, plain
+from driftline.formats.devices import nightscout
 from driftline.formats.devices.exports import Export, recognise
 from driftline.formats.files.context import NAME_IT, FileContext
 from driftline.formats.files.text import UNDECODED
@@ -17,10 +18,11 @@ NUMERIC = re.compile(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")
 
 @dataclass(frozen=True)
 class Header:
-    position: int  # among the rows offered
+    position: int  # among the rows offered; if it `is_implied`, that before the first
     names: list[str]
     layout: Columns | Export | None  # None for Nightscout entries
     merit: tuple[bool, int] = (True, 0)  # whether it names a time, and how many other columns it gives
+    is_implied: bool = False
 
 
 def find_header(rows: Iterator[list[str]], context: FileContext) -> Header | None:
@@ -36,6 +38,8 @@ def find_header(rows: Iterator[list[str]], context: FileContext) -> Header | Non
         numbers = sum(bool(NUMERIC.fullmatch(name.strip())) for name in names)
         is_data = bool(numbers and seen) and len(names) == len(seen[-1])
         seen.append(names)
+        if context.takes_exports and len(seen) == 1 and nightscout.is_row(names):
+            return Header(position - 1, nightscout.HEADINGS, None, is_implied=True)
         if context.takes_exports and ((export := recognise(names, context)) or "sgv" in map(plain, names)):
             context.title = [cell for row in seen for cell in row]
             return Header(position, names, export)

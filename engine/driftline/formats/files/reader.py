@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from driftline.declare import Model
 from driftline.errors import InputError
+from driftline.formats.devices.exports import sensor_range
 from driftline.formats.files.context import NAME_IT, UNTIMED, AmbiguousError, Command, FileContext, Raw
 from driftline.formats.files.date_parser import DateParser
 from driftline.formats.files.detect import open_rows
@@ -22,7 +23,7 @@ from driftline.formats.files.row_order import RowOrder
 from driftline.formats.files.spool import Spool
 from driftline.formats.files.text import UNDECODED, TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
-from driftline.models.health.glucose import Glucose
+from driftline.models.health.glucose import MG_PER_UNIT, Glucose
 
 UNDECODED_KEY = Problem("bad_key", f"the key is not UTF-8 text; {NAME_IT}")
 NESTED_KEY = Problem("bad_key", "the key should be text or a whole number")
@@ -70,14 +71,16 @@ def read_rows(
                     yield Row(None if message is key else key, message, line, original)
 
 
-def stated_parameters(name: str, fields: Fields, kind: type[Model]) -> dict[str, Any]:
-    """What a file's header says about the model: a glucose export gives its unit."""
+def stated_parameters(name: str, fields: Fields, kind: type[Model], unit: Any = None) -> dict[str, Any]:
+    """What a glucose export says of the model: its unit, unless the user gave one, and its sensor's range."""
     if kind is not Glucose or not Path(name).is_file():
         return {}
     with contextlib.suppress(InputError), TextSource(name) as source:  # reading it will report the error
         context = FileContext(source, fields, kind.parse({}), MAX_RECORD_BYTES, quiet=True)
-        open_rows(context)
-        return {"unit": context.unit} if context.unit else {}
+        rows, _ = open_rows(context)
+        if export := context.export:
+            unit = unit if unit in list(MG_PER_UNIT) else export.unit
+            return {"unit": unit} | sensor_range(export, rows, unit)
     return {}
 
 

@@ -212,7 +212,8 @@ def _plan(
     stored = folder / config.params_file if config.params_file else None
     # A followed file may be replaced by one in another unit, so its readings are converted instead.
     whole_file = name == "local" and not (config.follow or stored)
-    stated = stated_parameters(str(folder / config.input), config.fields, kind) if whole_file else {}
+    unit = config.params.get("unit")
+    stated = stated_parameters(str(folder / config.input), config.fields, kind, unit) if whole_file else {}
     model, by_key = load_model(
         kind, stated | config.params, stored, f"{where}.params", folder, config.timezone
     )

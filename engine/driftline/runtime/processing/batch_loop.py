@@ -15,6 +15,7 @@ from driftline.numerics.matrices import fill
 # Statuses that the loop gives, beside those of a step.
 LATE = -3
 DUPLICATE = -4
+BACKFILLED = -5  # late, but taken: neither an estimate nor a refusal
 
 # What the loop keeps for each key beside the model's state. Times are microseconds since 1970.
 HEAD = np.dtype(
@@ -36,8 +37,10 @@ def _unset_infinite(numbers: Array) -> None:
 
 
 @functools.cache
-def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any:
-    """The loop with `step` compiled in, specialised to one set of record layouts."""
+def batch_kernel(
+    step: Callable[..., int], backfill: Callable[..., bool], layouts: tuple[np.dtype, ...]
+) -> Any:
+    """The loop with `step` and `backfill` compiled in, specialised to one set of record layouts."""
 
     def advance(
         constants: Array,
@@ -70,17 +73,20 @@ def batch_kernel(step: Callable[..., int], layouts: tuple[np.dtype, ...]) -> Any
             report.repeated, dt = False, 1.0
             numbers = as_numbers(outs[i])
             fill(numbers, math.nan)
+            own = constants[rows[i] + 1] if head.own else constants[0]
             if time != NO_TIME and head.time != NO_TIME:
                 report.repeated = time == head.time
                 if time < head.time or (report.repeated and refuse_duplicates):
                     report.status = DUPLICATE if report.repeated else LATE
+                    ago = (head.time - time) / step_length if head.started and step_length > 0 else 0.0
+                    if ago > 0 and backfill(own, states[row], readings[i], ago):
+                        report.status = BACKFILLED
                     continue
                 if step_length > 0:
                     dt = (time - head.time) / step_length
             tick = Tick(
                 not head.started, head.steps, dt, float(head.steps if time == NO_TIME else time), head.stream
             )
-            own = constants[rows[i] + 1] if head.own else constants[0]
             report.status = step(own, states[row], work[0], readings[i], tick, outs[i])
             _unset_infinite(numbers)
             if report.status > OK:

@@ -21,7 +21,7 @@ from driftline.numerics.jit import Array
 from driftline.runtime.alerts.alerter import Alert, Alerter
 from driftline.runtime.alerts.crossings import Lookout, Looks, Stepped, run_with_looks
 from driftline.runtime.forecasting.paths import Forecaster, Origin
-from driftline.runtime.processing.batch_loop import DUPLICATE, LATE
+from driftline.runtime.processing.batch_loop import BACKFILLED, DUPLICATE, LATE
 from driftline.runtime.processing.recent import Recent
 from driftline.runtime.processing.stepper import Stepper, writable
 from driftline.runtime.state.table import StateTable
@@ -99,7 +99,7 @@ class Pipeline:
         problems: Problems = {}
         if unusual:
             kept, problems = refusals(self.model, reports["status"], observations.times, observations.index)
-        if problems:
+        if unusual and not kept.all():
             observations = observations.take(kept)
             rows, outputs, reports = rows[kept], outputs[kept], reports[kept]
         estimates = EstimateBatch(self.model, observations.keys, observations.times, reports["step"], outputs)
@@ -147,9 +147,9 @@ class Pipeline:
 
 
 def refusals(model: Model, status: Array, times: Array, index: Array) -> tuple[Array, Problems]:
-    """A mask of the observations that the kernel took, and why it refused each other, by its `index`."""
+    """A mask of the observations that have an estimate, and the reason for each refusal, by its `index`."""
     taken = (status <= OK) & (status >= RESTARTED)
-    refused = np.flatnonzero(~taken).tolist()
+    refused = np.flatnonzero(~taken & (status != BACKFILLED)).tolist()
     return taken, {int(index[i]): _refusal(model, status[i], int(times[i])) for i in refused}
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from driftline.declare import Model
+from driftline.declare.backfill import Backfills, refuse_late
 from driftline.declare.model import LOGLIK, record_of
 from driftline.guards.wrapper import guarded_kernel
 from driftline.numerics.jit import Array
@@ -48,7 +49,8 @@ class Stepper:
         self._reading, self._out = record_of(model.inputs()), record_of((LOGLIK, *model.outputs()))
         self._step_length = float(microseconds(model.step)) if model.step else 0.0
         layouts = (self._constants.dtype, self.state_layout, self._work.dtype, self._reading, self._out)
-        self._advance = batch_kernel(kernel.step, layouts)
+        backfill = model.backfill_step() if isinstance(model, Backfills) else refuse_late
+        self._advance = batch_kernel(kernel.step, backfill, layouts)
 
     def can_run(self, model: Model) -> bool:
         """Whether `model` differs from ours only in its constants."""

@@ -1,10 +1,12 @@
 """Blood glucose from a continuous monitor. Not a medical device.
 
-`feed` checks rows for every variant. The default, `adaptive`, chains `tracker`, `calibration` and
-`forecaster`. The models of Wang (2018) are in `regimes`, and its Algorithm 5 is in `refitting`.
+`feed` checks rows for every variant. The default, `adaptive`, chains `sources`, `tracker`,
+`calibration` and `forecaster`. The models of Wang (2018) are in `regimes`, and its Algorithm 5 is
+in `refitting`.
 """
 
 import itertools
+from collections.abc import Callable
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -12,10 +14,22 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from driftline.declare import RESIDUAL, Input, Kernel, Model, Output, Panel, Rule, Simulation
+from driftline.declare import RESIDUAL, Fitting, Free, Input, Kernel, Output, Panel, Rule, Simulation
+from driftline.declare.backfill import Backfills, refuse_late
+from driftline.declare.fitting import Readings
 from driftline.declare.limits import outlier_setting
+from driftline.declare.smoothing import Smoother
 from driftline.declare.target import Target
-from driftline.models.health.glucose import adaptive, features, feed, refitting, regimes, simulator
+from driftline.models.health.glucose import (
+    adaptive,
+    features,
+    feed,
+    refitting,
+    regimes,
+    simulator,
+    smoothing,
+    tracker,
+)
 from driftline.settings import PositiveDuration, setting
 
 POPULATION = Path(__file__).with_name("population.csv")
@@ -24,7 +38,17 @@ MG_PER_UNIT = {"mg/dL": 1.0, "mmol/L": 18.0}
 LEVELS = ("sensor_min", "urgent_low", "low", "high", "very_high", "sensor_max")
 DEFAULT_LEVELS = {"mg/dL": (40, 54, 70, 180, 250, 400), "mmol/L": (2.2, 3.0, 3.9, 10.0, 13.9, 22.2)}
 OUTLIER_LIMIT = 5.0
+USUAL_NOISE = tracker.NOISE_SDS[tracker.USUAL]
+FITTED = ("noise_sd", "rate_sd", "damping")
 SHORT_WAIT = {"wait_readings": 40, "wait_fingersticks": 3}
+
+
+def converted(value: float, written_in: str, wanted: str) -> float:
+    """In another unit. Each rounds the LEVELS its own way, and a value on one of them stays on it."""
+    if written_in == wanted:
+        return value
+    levels = dict(zip(DEFAULT_LEVELS[written_in], DEFAULT_LEVELS[wanted], strict=True))
+    return levels.get(value, value * MG_PER_UNIT[written_in] / MG_PER_UNIT[wanted])
 
 
 def _level(name: str, description: str) -> Any:
@@ -32,7 +56,7 @@ def _level(name: str, description: str) -> Any:
     return setting(None, f"{description} Unset: {mg} mg/dL or {mmol} mmol/L.", "`unit`", gt=0)
 
 
-class Glucose(Model):
+class Glucose(Backfills):
     name = "glucose"
     area = "Health"
     summary = "Forecasts and alerts from a glucose monitor. Not a medical device."
@@ -53,6 +77,18 @@ class Glucose(Model):
     very_high: float | None = _level("very_high", "Very high is over this.")
     sensor_min: float | None = _level("sensor_min", "`Low`, or exactly this, means this or less.")
     sensor_max: float | None = _level("sensor_max", "`High`, or exactly this, means this or more.")
+    profile: Literal["standard", "quiet"] = setting(
+        "standard", "Quiet: one `low` or `high` for each excursion, every `urgent_low`, and no other alert."
+    )
+    backfill: bool = setting(
+        False, "Use late readings that fill a gap in the next forecasts. They never alert."
+    )
+    noise_sd: float = setting(USUAL_NOISE, "The sensor's noise, as a share of its reading.", ge=0.001, le=1)
+    rate_sd: float = setting(
+        tracker.RATE_SD, "The usual rate of change, as a share of glucose.", "per minute", ge=1e-4, le=0.1
+    )
+    damping: float = setting(tracker.DAMPING, "How long a rate of change persists.", "minutes", ge=1, le=600)
+    learn_noise: bool = setting(True, "Learn `noise_sd` and `rate_sd` for each key, starting from these.")
     wait_readings: int = setting(150, "Wang's variants: a sensor's readings before the first fit.", ge=1)
     wait_fingersticks: int = setting(5, "Wang's variants: its fingersticks before the first fit.", ge=1)
     refit_every: int = setting(20, "Wang's variants: readings between fits.", ge=1)
@@ -66,7 +102,12 @@ class Glucose(Model):
             raise ValueError(f"variant: {self.variant!r} models raw current, so mode cannot be 'calibrated'")
         if self.variant != "adaptive" and self.outlier_limit != OUTLIER_LIMIT:
             raise ValueError(f"outlier_limit: variant {self.variant!r} believes every reading")
-        levels = self._levels()
+        for name in ("backfill", "learn_noise", *FITTED) if self.variant != "adaptive" else ():
+            if getattr(self, name) != type(self).model_fields[name].default:
+                raise ValueError(f"{name}: only the variant 'adaptive' uses it")
+        if self.backfill and self.mode == "raw":
+            raise ValueError("backfill: takes the device's `glucose`, so mode cannot be 'raw'")
+        levels = self.levels()
         for lower, upper in itertools.pairwise(LEVELS):
             if levels[lower] >= levels[upper]:
                 raise ValueError(
@@ -74,22 +115,27 @@ class Glucose(Model):
                 )
         return self
 
-    def _levels(self) -> dict[str, float]:
+    def levels(self) -> dict[str, float]:
+        """Each of LEVELS, in `unit`."""
         defaults = zip(LEVELS, DEFAULT_LEVELS[self.unit], strict=True)
         return {name: float(getattr(self, name) or default) for name, default in defaults}
 
     def inputs(self) -> tuple[Input, ...]:
-        levels = self._levels()
+        levels = self.levels()
         limits = {"low": levels["sensor_min"], "high": levels["sensor_max"]}
         limits |= {"lo": limits["low"], "hi": limits["high"]}
-        sides = {"low": -1.0, "high": 1.0}
+        sides = {"low": -1.0, "high": 1.0, "unsure": feed.UNSURE}
         meter = {"lo": feed.METER_FLOOR / MG_PER_UNIT[self.unit], "hi": 600 / MG_PER_UNIT[self.unit]}
         meter |= {"low": meter["lo"], "high": meter["hi"]}
         raw = self.mode == "raw" or self.variant != "adaptive"
         about = "The device's calibrated reading, or `Low` or `High`."
         return (
             Input("glucose", about, self.unit, words=limits, scored_as="isig and fingerstick" if raw else ""),
-            Input("flag", "`Low` or `High`, for feeds that leave `glucose` empty then.", words=sides),
+            Input(
+                "flag",
+                "`Low` or `High` in place of `glucose`; `unsure` for `Low` or an error.",
+                words=sides,
+            ),
             Input("isig", "The sensor's raw current.", "nA"),
             Input("fingerstick", "A blood glucose meter's reading, or `LO` or `HI`.", self.unit, words=meter),
             Input("sensor", "Any label that changes when the sensor is replaced.", is_label=True),
@@ -122,6 +168,8 @@ class Glucose(Model):
             ),
             Output("sensor_age", "From raw current: the time since the sensor was replaced.", "days"),
             RESIDUAL,
+            Output("nadir", "The lowest `reading` of this excursion under `low`; else `reading`.", unit),
+            Output("peak", "The highest `reading` of this excursion over `high`; else `reading`.", unit),
         )
 
     def targets(self) -> tuple[Target, ...]:
@@ -129,7 +177,7 @@ class Glucose(Model):
         return (Target("glucose", "glucose", ahead=False, leads=leads),)
 
     def chart(self) -> list[Panel]:
-        levels, forecast = self._levels(), {"forecast_30": timedelta(minutes=30)}
+        levels, forecast = self.levels(), {"forecast_30": timedelta(minutes=30)}
         target = [levels["low"], levels["high"]]
         return [
             Panel("Glucose", ["glucose", "fingerstick"], ["glucose"], forecast, guides=target),
@@ -139,7 +187,7 @@ class Glucose(Model):
         ]
 
     def alerts(self) -> dict[str, Rule]:
-        levels, mg = self._levels(), 1 / MG_PER_UNIT[self.unit]
+        levels, mg = self.levels(), 1 / MG_PER_UNIT[self.unit]
         measured: dict[str, Any] = {"output": "reading", "warmup": 0, "include": ("glucose", "rate")}
         ahead = ("glucose", "forecast_30")
         moving: dict[str, Any] = {"output": "rate", "min_duration": 2, "include": ("glucose",)}
@@ -150,7 +198,7 @@ class Glucose(Model):
         def over(name: str, **more: Any) -> Rule:
             return Rule(above=levels[name], clear=levels[name] - 10 * mg, **measured, **more)
 
-        return {
+        rules = {
             "urgent_low": under("urgent_low", severity="critical", message="Urgent low glucose"),
             "low": under("low", message="Low glucose"),
             "predicted_low": Rule(
@@ -169,6 +217,13 @@ class Glucose(Model):
             "rapid_fall": Rule(below=-2 * mg, clear=-mg, message="Falling fast", **moving),
             "rapid_rise": Rule(above=2 * mg, clear=mg, severity="info", message="Rising fast", **moving),
         }
+        if self.profile == "standard":
+            return rules
+        for name, output in (("low", "nadir"), ("high", "peak"), ("very_high", "peak")):
+            once = {"output": output, "clear": None, "include": ("reading", "glucose", "rate")}
+            rules[name] = rules[name].model_copy(update=once)
+        off = {name: rule.model_copy(update={"enabled": False}) for name, rule in rules.items()}
+        return off | {name: rules[name] for name in ("urgent_low", "low", "high")}
 
     def refusals(self) -> dict[int, str]:
         return feed.REFUSALS
@@ -177,18 +232,30 @@ class Glucose(Model):
         return 2
 
     def kernel(self) -> Kernel:
-        c: dict[str, Any] = self._levels()
+        c: dict[str, Any] = self.levels()
         c |= {"unit": MG_PER_UNIT[self.unit], "step_minutes": self.step / timedelta(minutes=1)}
         if self.variant == "adaptive":
             # The time of day starts with no weight: meals, and clocks, differ from person to person.
             shared = np.loadtxt(POPULATION, delimiter=",").T
             c["population"] = np.pad(shared, ((0, 0), (0, features.FEATURES - features.SHARED)))
-            return Kernel(
-                adaptive.step, c | {"mode": adaptive.MODES[self.mode]}, adaptive.STATE, adaptive.WORK
-            )
+            c |= {"mode": adaptive.MODES[self.mode], "backfill": self.backfill, "learns": self.learn_noise}
+            c |= {"rate_sd": self.rate_sd, "damping": self.damping}
+            c["noise_sds"] = np.array(tracker.NOISE_SDS) * (self.noise_sd / USUAL_NOISE)
+            return Kernel(adaptive.step, c, adaptive.STATE, adaptive.WORK)
         c |= {name: getattr(self, name) for name in ("wait_readings", "wait_fingersticks", "refit_every")}
         c |= regimes.constants(self.variant) | {"refuses_glucose": self.mode == "auto"}
         return Kernel(refitting.step, c, refitting.STATE, refitting.WORK)
+
+    def backfill_step(self) -> Callable[..., bool]:
+        return adaptive.backfill if self.variant == "adaptive" else refuse_late
+
+    def fitting(self, readings: Readings) -> Fitting | None:
+        """Wang's variants fit themselves, to each sensor as it runs."""
+        free = [Free(name) for name in FITTED]
+        return Fitting(free, fixed={"learn_noise": False}) if self.variant == "adaptive" else None
+
+    def smoother(self) -> Smoother | None:
+        return smoothing.smoother({**self.kernel().constants}) if self.variant == "adaptive" else None
 
     def simulate(self, steps: int, rng: np.random.Generator) -> Simulation:
         if self.variant != "adaptive":
@@ -196,7 +263,7 @@ class Glucose(Model):
         else:
             source = simulator.raw if self.mode == "raw" else simulator.calibrated
             readings, glucose = source(steps, self.step / timedelta(minutes=1), rng)
-        mg, levels = MG_PER_UNIT[self.unit], self._levels()
+        mg, levels = MG_PER_UNIT[self.unit], self.levels()
         if "glucose" in readings:
             readings["glucose"] = (readings["glucose"] / mg).clip(levels["sensor_min"], levels["sensor_max"])
         else:

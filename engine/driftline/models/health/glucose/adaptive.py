@@ -1,19 +1,23 @@
-"""The default variant's step: tracker, then calibration if the signal is a current, then forecaster."""
+"""The default variant's step: sources, tracker, calibration if the signal is a current, then forecaster."""
 
 import math
 
 from driftline.declare import OK, Tick
 from driftline.filters.gaussian import kalman
-from driftline.models.health.glucose import calibration, feed, forecaster, tracker
+from driftline.models.health.glucose import calibration, features, feed, forecaster, sources, tracker
 from driftline.models.health.glucose.calibration import POWER
+from driftline.models.health.glucose.feed import STALE
 from driftline.numerics.distributions import normal_cdf
 from driftline.numerics.jit import Record, kernel
 from driftline.numerics.matrices import dot, quadratic_form
 
 AUTO, CALIBRATED, RAW = range(3)
 MODES = {"auto": AUTO, "calibrated": CALIBRATED, "raw": RAW}
-STALE = 60.0  # minutes of silence after which there is no estimate
 MOVING = 1.0  # mg/dL a minute that count as rising or falling
+ROUNDING = 0.5  # mg/dL by which a sensor's limit differs from one unit to the other
+NEAR_FLOOR = 80.0  # mg/dL, from where a sensor's next word may well be `Low`
+INSTANT = 0.1  # minutes
+MOST_MMOL = 27.8  # that any sensor shows
 
 STATE = {
     "feed": feed.FEED,
@@ -23,6 +27,10 @@ STATE = {
     "has_glucose": "i8",
     "held_stick": "f8",
     "held_at": "f8",
+    "sources": sources.SOURCES,
+    "overlap_until": "f8",  # a change of label before then is another sensor's turn, not a new sensor
+    "gap": ("f8", (2,)),  # when the latest long silence began and ended
+    "stretch": "i8",  # goes up whenever the tracker loses its past
 }
 WORK = {
     "tracker": tracker.WORK,
@@ -35,11 +43,43 @@ WORK = {
 @kernel
 def _device_glucose(c: Record, reading: Record) -> float:
     """A flag stands for the sensor's limit, unless the number beside it is further out."""
-    if reading.flag < 0 and not reading.glucose < c.sensor_min:
+    if reading.flag == feed.UNSURE or (reading.flag < 0 and not reading.glucose < c.sensor_min):
         return float(c.sensor_min)
     if reading.flag > 0 and math.isnan(reading.glucose):
         return float(c.sensor_max)
     return float(reading.glucose)
+
+
+@kernel
+def _may_be_low(c: Record, state: Record, value: float, minutes: float) -> bool:
+    """Whether the last reading, falling as it was and by at least MOVING, could now be near the floor."""
+    if state.feed.reading == 0:
+        return not value * c.unit <= MOST_MMOL
+    rate = state.feed.reading * state.tracker.members[state.tracker.best].mean[1]
+    return bool(state.feed.reading + min(rate, -MOVING) * (feed.silence(state.feed) + minutes) < NEAR_FLOOR)
+
+
+@kernel
+def _side(c: Record, signal: float) -> float:
+    """−1 at the sensor's floor, 1 at its ceiling, and otherwise 0."""
+    at_floor = abs(signal - c.sensor_min) * c.unit < ROUNDING
+    return -1.0 if at_floor else 1.0 if abs(signal - c.sensor_max) * c.unit < ROUNDING else 0.0
+
+
+@kernel
+def backfill(c: Record, state: Record, reading: Record, steps_ago: float) -> bool:
+    """Put a late reading from the device into the history from which the next forecasts are made.
+
+    Only one that falls in a gap is taken, so that a resent reading or a clock set back is still reported.
+    """
+    signal, time = _device_glucose(c, reading), state.feed.clock - steps_ago * c.step_minutes
+    if not (c.backfill and state.has_glucose and time < state.feed.heard) or math.isnan(signal):
+        return False
+    if reading.flag == feed.UNSURE or feed.check_glucose(c, state.feed, signal) != OK:
+        return False
+    is_recent = state.feed.heard - time <= features.LAGS[-1] + feed.FRESH
+    is_kept = is_recent and features.insert(state.forecaster.history, time, signal * c.unit)
+    return bool(is_kept or state.gap[0] + INSTANT < time < state.gap[1] - INSTANT)
 
 
 @kernel
@@ -51,9 +91,14 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     )
     if status != OK:
         return status
+    is_unsure = reading.flag == feed.UNSURE and not (raw or stick < c.urgent_low)
+    if is_unsure and not _may_be_low(c, state, reading.glucose, tick.dt * c.step_minutes):
+        return feed.ERROR_CODE
     if tick.first:
         calibration.start(state.calibration)
         forecaster.start(c, state.forecaster)
+    if not c.learns:
+        tracker.forget(state.tracker)
     if tick.first or not (raw or state.has_glucose):
         tracker.forget(state.tracker)
         state.has_glucose, state.feed.has_signal = not raw, 0
@@ -70,25 +115,34 @@ def _follow(
     """Bring every part up to the present, and give the signal to the tracker."""
     minutes = 0.0 if tick.first else tick.dt * c.step_minutes
     silent = feed.silence(state.feed) + minutes
+    if not raw and state.feed.has_label and abs(label - state.feed.label) > 0:
+        if state.feed.clock + minutes < state.overlap_until:
+            state.feed.label = label
+        state.overlap_until = state.feed.clock + minutes + feed.FRESH
     change = feed.advance(c, state.feed, tick, signal, label)
     calibration.predict(state.calibration, minutes)
     if change != feed.SAME_SENSOR:
         calibration.replace_sensor(state.calibration, change)
     lost = silent > STALE or change != feed.SAME_SENSOR
+    state.stretch += lost
     if not lost:
-        tracker.predict(state.tracker, minutes, work.tracker)
+        tracker.predict(c, state.tracker, minutes, work.tracker)
     if math.isnan(signal):
         return
-    y = math.log(signal if raw else signal * c.unit)
+    if 2 * features.SPACING < silent < math.inf:
+        state.gap[0], state.gap[1] = state.feed.clock - silent, state.feed.clock
+    side, y = 0.0 if raw else _side(c, signal), math.log(signal)
+    if not raw:
+        rate = state.sources.value * state.tracker.members[state.tracker.best].mean[1]
+        y = math.log(sources.align(state.sources, state.feed.clock, signal * c.unit, rate, side == 0))
     if lost:
-        tracker.restart(state.tracker, y)
+        tracker.restart(c, state.tracker, y, side)
         forecaster.break_history(state.forecaster)
         return
-    side = 0.0 if raw else -1.0 if signal == c.sensor_min else 1.0 if signal == c.sensor_max else 0.0
     if side == 0:
-        out.residual = tracker.residual(state.tracker, y)
+        out.residual = tracker.residual(c, state.tracker, y)
     loglik = tracker.update(c, state.tracker, y, side, silent > 0, work.tracker)
-    out.loglik = loglik if side != 0 else loglik - math.log(signal)
+    out.loglik = loglik if side != 0 else loglik - y + (0.0 if raw else math.log(c.unit))
 
 
 @kernel
@@ -119,7 +173,8 @@ def _estimate(
     out.regimes[0] = max(1 - out.regimes[1] - out.regimes[2], 0.0)
     if math.isnan(signal):
         return math.nan
-    value = out.glucose if raw else signal * c.unit
+    value = out.glucose if raw else state.sources.value
+    doubt += state.sources.spread / value**2
     forecaster.observe(c, state.forecaster, state.feed.clock, value, work.forecaster)
     forecaster.publish(c, state.forecaster, work.forecaster.latest, doubt, out)
     return float(value / c.unit if raw else signal)

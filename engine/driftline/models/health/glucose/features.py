@@ -51,11 +51,30 @@ def remember(history: Record, now: float, value: float) -> bool:
         history.activity += (abs(latest) - history.activity) / 24
     history.seen = min(history.seen + 1, 288.0)
     history.average += (value - history.average) / history.seen
-    history.count = min(history.count + 1, KEPT)
-    for i in range(history.count - 1, 0, -1):
-        history.times[i], history.values[i] = history.times[i - 1], history.values[i - 1]
-    history.times[0], history.values[0] = now, value
+    _put(history, 0, now, value)
     return True
+
+
+@kernel
+def insert(history: Record, time: float, value: float) -> bool:
+    """Keep an earlier reading in its place, if it fills a gap."""
+    place = 0
+    for i in range(history.count):
+        if abs(history.times[i] - time) < SPACING:
+            return False
+        place += history.times[i] > time
+    if place == KEPT:
+        return False
+    _put(history, place, time, value)
+    return True
+
+
+@kernel
+def _put(history: Record, place: int, time: float, value: float) -> None:
+    history.count = min(history.count + 1, KEPT)
+    for i in range(history.count - 1, place, -1):
+        history.times[i], history.values[i] = history.times[i - 1], history.values[i - 1]
+    history.times[place], history.values[place] = time, value
 
 
 @kernel

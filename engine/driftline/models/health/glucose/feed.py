@@ -13,28 +13,33 @@ HORIZONS = (15, 30, 60)  # minutes
 Z90 = 1.6448536269514722
 DAY = 1440.0
 FRESH = 20.0  # minutes for which a sensor reading speaks for the present
+STALE = 60.0  # minutes of silence after which there is no estimate
 WARM_UP_GAP = 120.0  # a new sensor is silent for at least this long
 LONGEST_WEAR = 15 * DAY
 RANGE_MEMORY = 14 * DAY
+RECOVERY = 14.0  # minutes back in range that end an excursion: the consensus's 15, give or take a clock
 
 LOWEST, HIGHEST = 10.0, 1000.0  # mg/dL; beyond these no device reports a number
 METER_FLOOR, MMOL_CEILING = 20.0, 35.0  # between these a number makes sense in either unit
+UNSURE = -0.5  # the `flag` of a number that is either `Low` or an error code
 LEAST_CURRENT, MOST_CURRENT = 0.1, 1000.0  # nA
 
-LOOKS_LIKE_MMOL, LOOKS_LIKE_MG, IMPOSSIBLE, BAD_CURRENT, NEEDS_CURRENT = range(1, 6)
+LOOKS_LIKE_MMOL, LOOKS_LIKE_MG, IMPOSSIBLE, BAD_CURRENT, NEEDS_CURRENT, ERROR_CODE = range(1, 7)
 REFUSALS = {
     LOOKS_LIKE_MMOL: 'glucose or fingerstick is too small for mg/dL; if it is in mmol/L, set unit = "mmol/L"',
     LOOKS_LIKE_MG: 'glucose or fingerstick is too large for mmol/L; if it is in mg/dL, set unit = "mg/dL"',
     IMPOSSIBLE: "glucose or fingerstick is outside what any device reports, in either unit",
     BAD_CURRENT: f"isig should be from {LEAST_CURRENT:g} to {MOST_CURRENT:g} nA",
     NEEDS_CURRENT: 'this variant needs isig and fingerstick; for glucose readings set variant = "adaptive"',
+    ERROR_CODE: "a value under 39 mg/dL that follows no fall is taken for a sensor error code, not a reading",
 }
 SAME_SENSOR, INFERRED, DECLARED = range(3)
 
+EXCURSION = layout_of({"furthest": "f8", "time": "f8"})  # mg/dL, and 0 while there is none
 FEED = layout_of(
     dict.fromkeys(("clock", "heard", "inserted", "label", "reading", "counted"), "f8")
     | dict.fromkeys(("has_signal", "has_label"), "i8")
-    | {"minutes": ("f8", (3,))}
+    | {"minutes": ("f8", (3,)), "under": EXCURSION, "over": EXCURSION}
 )
 
 
@@ -111,11 +116,25 @@ def finish(c: Record, feed: Record, sensed: float, stick: float, out: Record) ->
     out.reading = stick if math.isnan(sensed) or stick < sensed else sensed
     if not math.isnan(out.reading):
         feed.reading = out.reading * c.unit
+        out.nadir = _furthest(c, feed.under, feed.clock, out.reading, c.low, -1.0)
+        out.peak = _furthest(c, feed.over, feed.clock, out.reading, c.high, 1.0)
     if not math.isnan(sensed):
         _count(c, feed, sensed)
     total = feed.minutes[0] + feed.minutes[1] + feed.minutes[2]
     for band in range(3 if total > 0 else 0):
         out.ranges[band] = feed.minutes[band] / total
+
+
+@kernel
+def _furthest(c: Record, excursion: Record, now: float, value: float, limit: float, side: float) -> float:
+    """The most extreme reading of the excursion on this `side` of `limit`; or `value`, if there is none."""
+    if side * (value - limit) > 0:
+        excursion.time = now
+        if excursion.furthest == 0 or side * (value * c.unit - excursion.furthest) > 0:
+            excursion.furthest = value * c.unit
+    elif now - excursion.time >= RECOVERY:
+        excursion.furthest = 0.0
+    return float(excursion.furthest / c.unit if excursion.furthest > 0 else value)
 
 
 @kernel

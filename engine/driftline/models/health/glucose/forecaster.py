@@ -115,7 +115,7 @@ def _chance_below(limit: float, centre: float, down: float, up: float) -> float:
 
 @kernel
 def publish(c: Record, forecaster: Record, latest: Record, doubt: float, out: Record) -> None:
-    """`doubt` is the variance of log glucose that the history cannot show: the calibration's."""
+    """`doubt` is the variance of log glucose that the history cannot show: of calibration or sources."""
     out.p_low_30 = out.p_high_30 = 0.0
     for h in range(AHEAD):
         centre = latest.centre[h]
@@ -126,7 +126,7 @@ def publish(c: Record, forecaster: Record, latest: Record, doubt: float, out: Re
         chance = _chance_below(c.low * c.unit, centre, down, up)
         if h == 0:
             is_low, is_rising = latest.value < c.low * c.unit, latest.x[0] > LEVEL
-            out.low_warning = warning.low_warning(forecaster.risk, chance, is_low, is_rising)
+            out.low_warning = warning.low_warning(forecaster.risk, latest.time, chance, is_low, is_rising)
         if HORIZONS[h] <= 30:
             out.p_low_30 = max(out.p_low_30, chance)
             out.p_high_30 = max(out.p_high_30, 1 - _chance_below(c.high * c.unit, centre, down, up))
