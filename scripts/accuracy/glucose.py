@@ -49,6 +49,54 @@ def onsets(t, y):
     return t[run:][: len(windows)][~windows[:, :run].any(axis=1) & windows[:, run:].all(axis=1)]
 
 
+def thinned(table):
+    """As a sensor that speaks every 15 minutes would have given it, with no scans between."""
+    kept, last = [], {}
+    for row, key, time in zip(table.index, table.subject, minutes(table.time), strict=True):
+        if time >= last.get(key, -np.inf) + 14:
+            kept.append(row)
+            last[key] = time
+    return table.loc[kept]
+
+
+def quiet_counts(table):
+    """Alerts in two weeks of readings, and whether the urgent ones are the same."""
+    standard, quiet = (
+        [a for a in Filter("glucose", profile=each).run(table).alerts if a["state"] == "raised"]
+        for each in ("standard", "quiet")
+    )
+    urgent = [[a for a in each if a["type"] == "urgent_low"] for each in (standard, quiet)]
+    fortnights = len(thinned(table)) / (14 * 96)
+    return [len(each) / fortnights for each in (standard, quiet, urgent[0])], urgent[0] == urgent[1]
+
+
+def censored_coverage(table, name, cut):
+    """With the sensor's range cut short there, how often the 90% band of `glucose` holds a hidden reading."""
+    table = table.dropna(subset="glucose")
+    hidden = (table.glucose <= cut if name == "sensor_min" else table.glucose >= cut).to_numpy()
+    cut_off = table.assign(glucose=table.glucose.mask(hidden, cut))
+    result = Filter("glucose", urgent_low=65, **{name: cut}).run(cut_off)
+    held = abs(result["glucose"] - table.glucose.to_numpy()[result.rows]) < 1.645 * result["glucose_sd"]
+    return held[hidden[result.rows]].mean()
+
+
+def backfill_errors(table):
+    """An hour in four is late. The RMSE of the next three `forecast_30`: on time, refused and used."""
+    table = table.dropna(subset="glucose").drop_duplicates(["subject", "time"]).reset_index(drop=True)
+    rows, outcome = table.index.to_numpy(), np.full(len(table), np.nan)
+    for _, own in table.groupby("subject"):
+        outcome[own.index] = near(minutes(own.time), own.glucose.to_numpy(), 30)
+    late = table.iloc[np.argsort(np.where(rows % 48 < 12, rows // 48 * 48 + 12.5, rows), kind="stable")]
+    errors = []
+    for feed, backfill in ((table, False), (late, False), (late, True)):
+        result = Filter("glucose", backfill=backfill).run(feed)
+        at = feed.index[result.rows].to_numpy()
+        errors.append(
+            np.sqrt(np.nanmean((result["forecast_30"] - outcome[at])[np.isin(at % 48, (13, 14, 15))] ** 2))
+        )
+    return errors
+
+
 def score(table, result):
     estimates = result.to_pandas().drop_duplicates(["key", "time"]).set_index(["key", "time"])
     raised = [a for a in result.alerts if (a["type"], a["state"]) == ("predicted_low", "raised")]
@@ -111,6 +159,21 @@ def main(data):
     for name in TRAINING:
         table, unseen = read(data, name), starting_from(fit(data, sorted(set(TRAINING) - {name})))
         show(f"`{name.split('.')[0]}`, held out", score(table, Filter(unseen).run(table)))
+    for name in (*TRAINING, FILES[-1]):
+        table = thinned(read(data, name))
+        show(f"`{name.split('.')[0]}`, thinned", score(table, Filter("glucose").run(table)))
+    print(
+        "\n| File | Standard | Quiet | Urgent lows | The same | Under 60 | Over 300 |\n" + "| --- " * 7 + "|"
+    )
+    for name in (*TRAINING, FILES[-1]):
+        counts, same = quiet_counts(table := read(data, name))
+        held = [censored_coverage(table, *cut) for cut in (("sensor_min", 60), ("sensor_max", 300))]
+        cells = [*(f"{each:.0f}" for each in counts), str(same), *(f"{each:.0%}" for each in held)]
+        print(f"| `{name.split('.')[0]}` | {' | '.join(cells)} |")
+    print("\n| File | On time | Refused | Backfilled |\n" + "| --- " * 4 + "|")
+    for name in TRAINING:
+        cells = (f"{each:.1f}" for each in backfill_errors(read(data, name)))
+        print(f"| `{name.split('.')[0]}` | {' | '.join(cells)} |")
     print("\n| File | `variant` | Fingersticks | MARD | Device's | `adaptive`'s |\n" + "| --- " * 6 + "|")
     for name in RAW_FILES:
         for variant in VARIANTS:

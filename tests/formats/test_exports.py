@@ -115,3 +115,42 @@ def test_an_hour_that_the_export_has_already_shuffled_is_announced(tmp_path, cap
     content += "".join(f"{day},{clock},100\n" for clock in ["00:55", "01:00", "01:00", "01:05", "01:05"])
     assert len(decoded(tmp_path, content, "glucose")[0]) == 5
     assert ("--timezone" in caplog.text) == announced
+
+
+LIBRE = "Device Timestamp,Record Type,Historic Glucose mg/dL\n", "2024-03-04 10:{:02},0,{}\n"
+CARELINK = "Date,Time,Sensor Glucose (mg/dL)\n", "2024-03-04,10:{:02},{}\n"
+
+
+@pytest.mark.parametrize(
+    ("layout", "values", "settings", "limits"),
+    [
+        (LIBRE, [100, 400], [], (40, 500)),
+        (LIBRE, [400, 400, 400, 430], [], (40, 500)),
+        (LIBRE, [100], ["unit=mmol/L"], (2.2, 27.8)),
+        (LIBRE, [100], ["sensor_max=450"], (40, 450)),
+        (LIBRE, [390, 400, 400, 400], [], (40, 400)),
+        (CARELINK, [60, 50, 50, 50], [], (50, 400)),
+        (CARELINK, [50, 50, 50, 45], [], (40, 400)),
+    ],
+)
+def test_the_sensors_range_comes_from_its_export(tmp_path, layout, values, settings, limits):
+    rows = (layout[1].format(*each) for each in enumerate(values))
+    (path := tmp_path / "export.csv").write_text(layout[0] + "".join(rows))
+    levels = InputFile(str(path), Fields()).model("glucose", settings, None)[0].levels()
+    assert (levels["sensor_min"], levels["sensor_max"]) == limits
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"2024-03-20T08:00:00.000Z"\t1710921600000\t126\t"NOT COMPUTABLE"\t"a|b"\r\n',
+        "\n,1710921600000,126,,\n",
+        '{"sgv": {"$numberInt": "126"}, "date": {"$numberDouble": "1.7109216E+12"}}\n',
+        '{"sgv": 126, "date": {"$date": {"$numberLong": "1710921600000"}}}\n',
+        '{"sgv": 7, "units": "mmol/L", "date": 1710921600000}\n',
+        '{"sgv": 126, "units": "mmol", "date": 1710921600000}\n',
+        "date,sgv,units\n1710921600000,7.0,mmol\n",
+    ],
+)
+def test_nightscouts_other_layouts_and_units(tmp_path, content):
+    assert decoded(tmp_path, content, "glucose") == ([("default", "2024-03-20T08:00:00", 126)], [])

@@ -219,6 +219,19 @@ def test_forecasts_and_warnings_on_real_traces(data, accuracy, name, ratio):
     assert score["false"] <= score["reference_false"] / 2
 
 
+@pytest.mark.parametrize("name", ["t1d_uom_15min.csv.gz", "azt1d.csv.gz", "physiocgm.csv.gz"])
+def test_warnings_beat_the_straight_line_at_15_minutes(data, accuracy, name):
+    table = accuracy["thinned"](accuracy["read"](data, name))
+    score = accuracy["score"](table, Filter("glucose").run(table))
+    assert score["caught"] > score["reference_caught"]
+    assert score["false"] < score["reference_false"]
+
+
+@pytest.mark.parametrize("cut", [("sensor_min", 60), ("sensor_max", 300)])
+def test_censored_bands_hold_real_readings_that_were_cut_off(data, accuracy, cut):
+    assert 0.8 < accuracy["censored_coverage"](accuracy["read"](data, "physiocgm.csv.gz"), *cut) < 0.98
+
+
 def test_calibration_beats_the_device_on_a_real_current(data, accuracy):
     score = accuracy["mard"](accuracy["read"](data, "medtronic_isig.csv"), "adaptive")
     assert score["fingersticks"] > 100

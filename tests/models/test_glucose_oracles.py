@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, optimize, stats
 
-from driftline import Filter
+from driftline import Filter, fit, smooth
 from driftline.filters.gaussian.censored import update_censored
 from driftline.formats.frames import decode_table
 from driftline.formats.records import Fields
@@ -64,9 +64,52 @@ def test_the_trackers_transition_is_the_matrix_exponentials(minutes):
     noise = np.diag([0, 2 * tracker.RATE_SD**2 / tracker.DAMPING])
     block, work = linalg.expm(np.block([[-a, noise], [0 * a, a.T]]) * minutes), record(tracker.WORK)
     members = [SimpleNamespace(mean=np.zeros(2), cov=np.zeros((2, 2))) for _ in tracker.NOISE_SDS]
-    tracker.predict(SimpleNamespace(members=members), minutes, work)
+    c = SimpleNamespace(damping=tracker.DAMPING, rate_sd=tracker.RATE_SD)
+    tracker.predict(c, SimpleNamespace(members=members), minutes, work)
     np.testing.assert_allclose(work.f, block[2:, 2:].T, atol=1e-12)
     np.testing.assert_allclose(members[0].cov, block[2:, 2:].T @ block[:2, 2:], rtol=1e-6)
+
+
+def dense_glucose(minutes, y, noise_sd, rate_sd, damping):
+    """The log-likelihood, and the moments of log glucose, from the covariance of an integrated OU process."""
+    a, b = np.minimum.outer(minutes, minutes) / damping, np.maximum.outer(minutes, minutes) / damping
+    prior = (rate_sd * damping) ** 2 * (2 * a - 1 + np.exp(-a) + np.exp(-b) - np.exp(a - b)) + noise_sd**2
+    seen = np.flatnonzero(np.isfinite(y))[1:]  # the first is the prior's mean
+    total, errors = prior[np.ix_(seen, seen)] + noise_sd**2 * np.eye(len(seen)), np.log(y[seen] / y[0])
+    gain = np.linalg.solve(total, prior[seen]).T
+    loglik = stats.multivariate_normal(cov=total).logpdf(errors) - np.log(y[seen]).sum()
+    return loglik, np.log(y[0]) + gain @ errors, np.sqrt(np.diag(prior - gain @ prior[seen]))
+
+
+def uneven_trace(steps):
+    rng = np.random.default_rng(0)
+    kept = np.flatnonzero(rng.random(steps) < 0.8)
+    y = Glucose().simulate(steps, rng).readings["glucose"][kept].clip(45, 390)
+    minutes, y[20:23] = 5.0 * (kept - kept[0]), np.nan
+    return minutes, {"time": np.datetime64("2024-01-01T00:00") + minutes.astype("m8[m]"), "glucose": y}
+
+
+def test_the_smoother_is_gaussian_conditioning_on_each_side_of_a_restart(monkeypatch):
+    monkeypatch.setattr("driftline.offline.traces.REPLAY_BYTES", 1)  # many stretches
+    (minutes, table), known = uneven_trace(120), {"noise_sd": 0.02, "rate_sd": 0.005, "damping": 40}
+    table["time"][60:] += np.timedelta64(90, "m")
+    found = smooth("glucose", table, learn_noise=False, **known)
+    for rows in (slice(60), slice(60, None)):
+        _, mean, sd = dense_glucose(minutes[rows] - minutes[rows][0], table["glucose"][rows], **known)
+        np.testing.assert_allclose(found["glucose"][rows], np.exp(mean), rtol=1e-7)
+        np.testing.assert_allclose(found["glucose_sd"][rows], np.exp(mean) * sd, rtol=1e-6)
+
+
+def test_the_fit_is_the_peak_of_the_dense_likelihood():
+    minutes, table = uneven_trace(200)
+    found = fit("glucose", table)
+    ours = np.log([found.estimates[name] for name in ("noise_sd", "rate_sd", "damping")])
+
+    def cost(logs):
+        return -dense_glucose(minutes, table["glucose"], *np.exp(logs))[0]
+
+    assert found.loglik == pytest.approx(-cost(ours), abs=1e-4)
+    assert cost(ours) - optimize.minimize(cost, ours).fun < 0.01
 
 
 def path_loglik(table, path, isig, sticks):

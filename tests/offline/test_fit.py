@@ -137,7 +137,7 @@ def test_level_posterior_matches_a_dense_grid():
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("glucose", {}, "no parameters to fit"),
+        ("glucose", {"params": {"variant": "kalman"}}, "no parameters to fit"),
         ("level", {"params": {"obs_var": 1, "level_var": 1}}, "nothing is left to fit"),
         ("level", {"free": ["obsvar"]}, "did you mean 'obs_var'"),
         ("level", {"method": "sa_smcw"}, "use exact or pmcmc"),

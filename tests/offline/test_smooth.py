@@ -339,8 +339,8 @@ def test_keys_of_a_level_are_smoothed_apart_and_returned_in_the_order_given():
 
 
 def test_a_model_without_a_smoother_names_those_with_one():
-    with pytest.raises(ConfigError, match=r"glucose has no smoother; .*level, linear"):
-        smooth("glucose", [100.0])
+    with pytest.raises(ConfigError, match=r"glucose has no smoother with these settings; .*level, linear"):
+        smooth("glucose", [100.0], variant="kalman")
 
 
 @pytest.mark.parametrize("label", LEARNING)

@@ -186,11 +186,11 @@ def test_other_messages_are_not_taken_for_entries():
 def test_a_real_upload_gives_every_reading_oldest_first(data):
     entries = json.loads((data / "exports/nightscout_entries.json").read_text())
     found, problems = read(entries, model="glucose")
-    expected = sorted((each["date"] / 1000, max(each["sgv"], 40)) for each in entries)
+    expected = sorted((each["date"] / 1000, 40 if each["sgv"] == 39 else each["sgv"]) for each in entries)
     assert ([(time, value) for _, time, _, value in found], problems) == (expected, [])
 
 
 def test_a_true_low_under_the_sensors_range_is_not_an_error_code():
     found, problems = read([{"sgv": sgv, "date": 1} for sgv in (12, 14.5, 32, 38)], model="glucose")
-    assert [value for *_, value in found] == [40, 40]
+    assert [value for *_, value in found] == [32, 38]  # flagged `unsure`, for the model to judge
     assert ["error code" in problem.detail for problem in problems] == [True, False]

@@ -87,7 +87,7 @@ def filter_file(
     if for_a_person:
         summary.show()
     if plot and recording:
-        save_picture(plot, recording, model)
+        save_picture(plot, recording, model, source.clock(chosen))
 
 
 def _rule_changes(items: list[str] | None) -> dict[str, dict[str, Any]]:

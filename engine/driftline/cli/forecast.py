@@ -84,7 +84,7 @@ def forecast(
     if for_a_person:
         report.show_sample(hint=not output)
     if plot and fans:
-        save_picture(plot, fans, f"{model}, forecast")
+        save_picture(plot, fans, f"{model}, forecast", source.clock(chosen))
 
 
 def _read_future(path: str, source: options.Source, model: "Model") -> list["Series"]:

@@ -18,6 +18,7 @@ from driftline.cli import (
     forecast,
     kafka,
     models,
+    report,
     schema,
     simulate,
     smooth,
@@ -37,6 +38,7 @@ app.command()(forecast.forecast)
 app.command("fit")(fit.fit_file)
 app.command()(smooth.smooth)
 app.command()(compare.compare)
+app.command()(report.report)
 app.command()(models.models)
 app.command()(schema.schema)
 app.command()(simulate.simulate)

@@ -52,32 +52,36 @@ def recording_for(
         return None
     if Path(plot).suffix.lower() not in PICTURES:
         raise ConfigError(f"--plot {plot}: end the name with .png, .svg or .html")
-    if not importlib.util.find_spec("matplotlib"):
-        raise ConfigError(
-            "--plot needs matplotlib: run `pip install matplotlib`, or install the extra `plot`"
-        )
+    need_matplotlib("--plot")
     return kind(model, keys or (), Span(span or "..", zone_named(timezone)))
 
 
-def save_picture(plot: str, recording: Recording, title: str) -> None:
+def need_matplotlib(what: str) -> None:
+    if not importlib.util.find_spec("matplotlib"):
+        raise ConfigError(
+            f"{what} needs matplotlib: run `pip install matplotlib`, or install the extra `plot`"
+        )
+
+
+def save_picture(plot: str, recording: Recording, title: str, clock: str = "") -> None:
     from driftline.plotting.figure import render
 
     path, drawn, note = Path(plot), recording.chosen(), ""
     missing = [key for key in recording.wanted if key not in drawn]
     if missing or not drawn:
-        which = f"the key {_listed(missing)}" if missing else "the first keys"
+        which = f"the key {listed(missing)}" if missing else "the first keys"
         within = "" if recording.span.text == ".." else " within --plot-span"
         more = ", ..." if recording.key_count > len(recording.first_keys) else ""
-        why = f"no rows to draw for {which}{within}; the keys are {_listed(recording.first_keys)}{more}"
+        why = f"no rows to draw for {which}{within}; the keys are {listed(recording.first_keys)}{more}"
         if not drawn:
             raise InputError(why)
         print(f"warning: {why}", file=sys.stderr)
     if not recording.wanted and recording.key_count > len(drawn):
         note = f"{len(drawn)} of {recording.key_count:,} keys; choose others with --plot-key."
-    path.write_bytes(render(recording, PICTURES[path.suffix.lower()], title, note))
+    path.write_bytes(render(recording, PICTURES[path.suffix.lower()], title, note, clock))
     if note:
-        print(f"Drew {_listed(list(drawn))}: {note}", file=sys.stderr)
+        print(f"Drew {listed(list(drawn))}: {note}", file=sys.stderr)
 
 
-def _listed(keys: Sequence[str]) -> str:
+def listed(keys: Sequence[str]) -> str:
     return ", ".join(printable(repr(key)) for key in keys)

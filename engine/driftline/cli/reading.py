@@ -17,7 +17,7 @@ from driftline.cli.options import typed_pairs
 from driftline.cli.terminal import one_bar, printable
 from driftline.declare import Model
 from driftline.errors import InputError
-from driftline.formats.files.reader import as_records, read_rows, stated_parameters
+from driftline.formats.files.reader import as_records, names_no_zone, read_rows, stated_parameters
 from driftline.formats.files.text import STANDARD_INPUT, TextSource
 from driftline.formats.records import Fields, Observations, Problem
 from driftline.formats.wire.decode import Decoder, check_input_names
@@ -49,6 +49,14 @@ class InputFile(Source):
         given = typed_pairs("--set", settings)
         stated = {} if params else stated_parameters(self.path, self.fields, kind, given.get("unit"))
         return load_model(kind, stated | given, params, timezone=self.fields.timezone)
+
+    def clock(self, model: Model) -> str:
+        """What to call the times, if not by their zone. A monitor's, may be whatever its clock showed."""
+        if self.fields.timezone != "UTC" or model.area != "Health":
+            return ""
+        if not Path(self.path).is_file():
+            return "device's clock, or UTC if the times name a zone"
+        return "device's clock" if names_no_zone(self.path, self.fields, model) else "UTC"
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[tuple[TextSource, Callable[..., None]]]:

@@ -61,4 +61,4 @@ def smooth(
     if for_a_person:
         reports.show_smoothed(model, shown, done, hint=not output)
     if plot and recording:
-        save_picture(plot, recording, f"{model}, smoothed")
+        save_picture(plot, recording, f"{model}, smoothed", source.clock(chosen))

@@ -1,8 +1,10 @@
 """A recording as a PNG, an SVG or a page of HTML."""
 
+import contextlib
 import html
 import io
 import warnings
+from collections.abc import Iterator
 from datetime import tzinfo
 from typing import Any
 
@@ -19,7 +21,9 @@ from driftline.plotting.track import DAY, Description, Track
 
 WIDTH, DPI = 10, 110
 LONGEST_KEY = 60
+NOT_MEDICAL = "This is not a medical device. Do not use it for treatment decisions."
 MARKED_ALERTS = 15  # up to this many warnings are also marked across the panels
+NO_METADATA = {"png": {"Software": None}, "svg": dict.fromkeys(("Date", "Creator", "Format", "Type"))}
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "text.parse_math": False,  # a key may hold $
@@ -49,34 +53,44 @@ svg {{ width: 100%; height: auto }}
 """
 
 
-def render(recording: Recording, format: str, title: str, note: str = "") -> bytes:
-    """`format` is png, svg or html."""
-    file = io.BytesIO()
+@contextlib.contextmanager
+def our_style() -> Iterator[None]:
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a browser has fonts of its own
-        figure = draw(recording, title, note, own_font=format == "png")
-        if format == "png":
-            figure.savefig(file, format="png", dpi=DPI, metadata={"Software": None})
-        else:
-            figure.savefig(file, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    if format != "html":
-        return file.getvalue()
-    svg = file.getvalue().decode()
-    return PAGE.format(title=html.escape(title), svg=svg[svg.index("<svg") :]).encode()
+        yield
 
 
-def draw(recording: Recording, title: str, note: str = "", own_font: bool = True) -> Figure:
+def render(recording: Recording, format: str, title: str, note: str = "", clock: str = "") -> bytes:
+    """`format` is png, svg or html. `clock` names the times, if their zone's name would not."""
+    file = io.BytesIO()
+    with our_style():
+        figure = draw(recording, title, note, format == "png", clock)
+        if format == "html":
+            return PAGE.format(title=html.escape(title), svg=as_svg(figure)).encode()
+        figure.savefig(file, format=format, dpi=DPI, metadata=NO_METADATA[format])
+    return file.getvalue()
+
+
+def as_svg(figure: Figure) -> str:
+    """The element alone, for a page of HTML."""
+    file = io.StringIO()
+    figure.savefig(file, format="svg", metadata=NO_METADATA["svg"])
+    return file.getvalue()[file.getvalue().index("<svg") :]
+
+
+def draw(recording: Recording, title: str, note: str = "", own_font: bool = True, clock: str = "") -> Figure:
     """The keys one above another, each with its panels on a shared time axis."""
     tracks = recording.chosen()
+    note = f"{NOT_MEDICAL} {note}".strip() if recording.model.area == "Health" else note
     heights = [sum(_heights(track)) + 0.8 for track in tracks.values()]
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.2 * bool(note)), layout="constrained")
     parts = figure.subfigures(len(tracks), squeeze=False, height_ratios=heights)
     for part, (key, track) in zip(parts.flat, tracks.items(), strict=True):
         named = (
-            title if key == "default" and recording.key_count == 1 else f"{title}: {_legible(key, own_font)}"
+            title if key == "default" and recording.key_count == 1 else f"{title}: {legible(key, own_font)}"
         )
         part.suptitle(named, x=0.01, ha="left", fontsize=11, fontweight="bold")
-        _draw_key(part, track, recording.span.zone)
+        _draw_key(part, track, recording.span.zone, clock)
     if note:
         figure.supxlabel(note, x=0.01, ha="left", fontsize=9, color="#555555")
     return figure
@@ -94,10 +108,10 @@ def _heights(track: Track) -> list[float]:
     return (heights or [1.0]) + [0.12 + 0.2 * types] * bool(types)
 
 
-def _draw_key(part: SubFigure, track: Track, zone: tzinfo) -> None:
+def _draw_key(part: SubFigure, track: Track, zone: tzinfo, clock: str) -> None:
     panels, heights = _panels(track), _heights(track)
     column = part.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    _time_axis(column[-1], track, zone)
+    _time_axis(column[-1], track, zone, clock)
     raised = [(start, each.severity) for each in track.alerts.values() for start, _ in each.spans]
     serious = [(start, severity) for start, severity in raised if severity != "info"]
     for axes, panel in zip(column, panels, strict=False):
@@ -111,7 +125,7 @@ def _draw_key(part: SubFigure, track: Track, zone: tzinfo) -> None:
     part.align_ylabels(column[: len(panels)])
 
 
-def _time_axis(axes: Any, track: Track, zone: tzinfo) -> None:
+def _time_axis(axes: Any, track: Track, zone: tzinfo, clock: str) -> None:
     start, end = track.buckets.start[0], track.buckets.end[-1]
     furthest = max((track.positions(s)[-1] for p in track.panels for s in p["series"]), default=end)
     end = min(max(furthest, end), end + (end - start) / 2)
@@ -124,15 +138,16 @@ def _time_axis(axes: Any, track: Track, zone: tzinfo) -> None:
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone, show_offset=False))
         first = dates.num2date(np.clip(track.buckets.start[0], start, end) / DAY, zone)
-        clock = f" {first:%H:%M} ({zone})" if end - start < 30 * DAY else ""
-        axes.set(xlim=(start / DAY, end / DAY), xlabel=f"time, from {first.date()}{clock}")
+        hour = f" {first:%H:%M}" * bool(end - start < 30 * DAY)
+        whose = f" ({clock or zone})" * bool(hour or clock)
+        axes.set(xlim=(start / DAY, end / DAY), xlabel=f"time, from {first.date()}{hour}{whose}")
     else:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         axes.set(xlim=(start - margin, end + margin), xlabel="step")
 
 
-def _legible(key: str, own_font: bool) -> str:
+def legible(key: str, own_font: bool) -> str:
     """With an escape for each character that would not show."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties(weight="bold")))
     shown = "".join(

@@ -28,12 +28,13 @@ class Span:
 
     text: str = ".."
     zone: tzinfo = UTC
+    flag: str = "--plot-span"
 
     def __post_init__(self) -> None:
         ends = self.text.split("..")
         if len(ends) != 2 or any(math.isnan(self._end(end, not end.isdecimal(), 0)) for end in ends):
             raise ConfigError(
-                f"--plot-span takes times or steps, as 2024-03-01..2024-03-03 or 500.., not {self.text!r}"
+                f"{self.flag} takes times or steps, as 2024-03-01..2024-03-03 or 500.., not {self.text!r}"
             )
 
     def bounds(self, timed: bool) -> tuple[float, float]:

@@ -9,6 +9,7 @@ file is judged by its rows so far.
 import contextlib
 import unicodedata
 from collections.abc import Callable, Iterator
+from datetime import UTC, timedelta, timezone
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from driftline.formats.files.row_order import RowOrder
 from driftline.formats.files.spool import Spool
 from driftline.formats.files.text import UNDECODED, TextSource
 from driftline.formats.records import MAX_RECORD_BYTES, Fields, Problem, Records
+from driftline.formats.times import parse_time
 from driftline.models.health.glucose import MG_PER_UNIT, Glucose
 
 UNDECODED_KEY = Problem("bad_key", f"the key is not UTF-8 text; {NAME_IT}")
@@ -82,6 +84,19 @@ def stated_parameters(name: str, fields: Fields, kind: type[Model], unit: Any = 
             unit = unit if unit in list(MG_PER_UNIT) else export.unit
             return {"unit": unit} | sensor_range(export, rows, unit)
     return {}
+
+
+def names_no_zone(name: str, fields: Fields, model: Model) -> bool:
+    """Whether a file's first time is local, as told by its moving with the zone that it is read in."""
+    with TextSource(name) as source:
+        context = FileContext(source, fields, model, MAX_RECORD_BYTES, quiet=True)
+        dates = DateParser(context)
+        for _, cell, values, _, _ in open_rows(context)[0]:
+            with contextlib.suppress(AmbiguousError, TypeError, ValueError, OverflowError):
+                if type(values) is dict:
+                    zones = (UTC, timezone(timedelta(hours=1)))
+                    return len({parse_time(dates.read(cell), zone, fields.time_unit) for zone in zones}) > 1
+    return True  # only local dates, such as 01/02/24, are ambiguous
 
 
 def _key(cell: Any) -> Any:

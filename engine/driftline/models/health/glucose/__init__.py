@@ -190,7 +190,7 @@ class Glucose(Backfills):
         levels, mg = self.levels(), 1 / MG_PER_UNIT[self.unit]
         measured: dict[str, Any] = {"output": "reading", "warmup": 0, "include": ("glucose", "rate")}
         ahead = ("glucose", "forecast_30")
-        moving: dict[str, Any] = {"output": "rate", "min_duration": 2, "include": ("glucose",)}
+        moving: dict[str, Any] = {"output": "rate", "min_duration": "4m", "include": ("glucose",)}
 
         def under(name: str, **more: Any) -> Rule:
             return Rule(below=levels[name], clear=levels[name] + 5 * mg, **measured, **more)
@@ -220,7 +220,7 @@ class Glucose(Backfills):
         if self.profile == "standard":
             return rules
         for name, output in (("low", "nadir"), ("high", "peak"), ("very_high", "peak")):
-            once = {"output": output, "clear": None, "include": ("reading", "glucose", "rate")}
+            once = {"output": output, "include": ("reading", "glucose", "rate")}
             rules[name] = rules[name].model_copy(update=once)
         off = {name: rule.model_copy(update={"enabled": False}) for name, rule in rules.items()}
         return off | {name: rules[name] for name in ("urgent_low", "low", "high")}

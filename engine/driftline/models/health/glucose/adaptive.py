@@ -30,6 +30,7 @@ STATE = {
     "sources": sources.SOURCES,
     "overlap_until": "f8",  # a change of label before then is another sensor's turn, not a new sensor
     "gap": ("f8", (2,)),  # when the latest long silence began and ended
+    "is_censored": "i8",  # the latest reading was at a limit
     "stretch": "i8",  # goes up whenever the tracker loses its past
 }
 WORK = {
@@ -118,7 +119,7 @@ def _follow(
     if not raw and state.feed.has_label and abs(label - state.feed.label) > 0:
         if state.feed.clock + minutes < state.overlap_until:
             state.feed.label = label
-        state.overlap_until = state.feed.clock + minutes + feed.FRESH
+        state.overlap_until = state.feed.clock + minutes + STALE
     change = feed.advance(c, state.feed, tick, signal, label)
     calibration.predict(state.calibration, minutes)
     if change != feed.SAME_SENSOR:
@@ -132,6 +133,7 @@ def _follow(
     if 2 * features.SPACING < silent < math.inf:
         state.gap[0], state.gap[1] = state.feed.clock - silent, state.feed.clock
     side, y = 0.0 if raw else _side(c, signal), math.log(signal)
+    state.is_censored = side != 0
     if not raw:
         rate = state.sources.value * state.tracker.members[state.tracker.best].mean[1]
         y = math.log(sources.align(state.sources, state.feed.clock, signal * c.unit, rate, side == 0))

@@ -23,7 +23,7 @@ def smoother(c: dict[str, Any]) -> Smoother:
         members = _members(c, states, minutes, ahead["stretch"] != states["stretch"], later_members)
         fit = _calibration(states, minutes, ahead["feed"], later_fit)
         columns = _glucose(states, members, fit)
-        # Where the sensor says nothing, a fingerstick's row keeps the filter's estimate.
+        # The filter's estimate stands where the sensor is silent, or at a limit, which no linear pass heeds.
         filtered = [trace.outputs[name] for name in ("glucose", "glucose_sd", "rate")]
         firsts = [(means[0], covs[0]) for means, covs in (*members, fit)]
         found = np.where(np.isnan(columns), filtered, columns / c["unit"])
@@ -77,6 +77,6 @@ def _glucose(states: Array, members: list[Moments], fit: Moments) -> Array:
     glucose = np.exp(np.where(raw, np.sum(h * fit[0], axis=1), means[:, 0])).clip(feed.LOWEST, feed.HIGHEST)
     sd = np.sqrt(np.einsum("ti,tij,tj->t", weights, covs, weights) + raw * doubt)
     heard = (clocks["has_signal"] != 0) & (clocks["clock"] - clocks["heard"] <= feed.STALE)
-    # The gain's prior is vague, so a doubt of half of it means that no fingerstick has been seen at all.
-    known = heard & ~(raw & (doubt > calibration.PRIOR_SD[GAIN] ** 2 / 2))
+    # The gain's prior is vague, so half as much doubt means that there is no fingerstick at all.
+    known = heard & (states["is_censored"] == 0) & ~(raw & (doubt > calibration.PRIOR_SD[GAIN] ** 2 / 2))
     return np.where(known, glucose * [np.ones(len(sd)), sd, weights[:, 0] * means[:, 1]], np.nan)
