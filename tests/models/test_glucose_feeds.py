@@ -35,7 +35,7 @@ def filtered(path, **parameters):
 
 
 def test_two_uploaders_keep_the_forecast_between_them():
-    forecasts = filtered(CASES / "ns_two_devices.json")["forecast_30"][24:]
+    forecasts = filtered(CASES / "ns_two_devices.json")["forecast_30"]
     assert 105 <= forecasts.min() <= forecasts.max() <= 130
 
 

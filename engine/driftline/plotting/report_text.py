@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.models.health.glucose import DEFAULT_LEVELS, LEVELS
+from driftline.models.health.glucose import DEFAULT_LEVELS, LEVELS, MG_PER_UNIT
+from driftline.models.health.glucose.adaptive import ROUNDING
 from driftline.offline.glucose_profile import ENOUGH_DAYS, ENOUGH_WEAR, FEWEST_DAYS, Profile
 
 TITLE = "Glucose report"
@@ -40,7 +41,7 @@ def notes(profile: Profile) -> list[str]:
     if np.isnan(profile.percentiles[0]).any():
         found.append(f"The 5th and 95th percentiles are left out at times with under {FEWEST_DAYS} days.")
     limits = [profile.levels[name] for name in ("sensor_min", "sensor_max")]
-    if censored := np.isin(profile.values, limits).sum():
+    if censored := np.isclose(profile.values[:, None], limits, 0, ROUNDING / MG_PER_UNIT[profile.unit]).sum():
         ends = " and ".join(number(profile, each) for each in limits)
         found.append(f"Readings at the sensor's limits ({ends}) count as those values: {censored:,} in all.")
     return found + [WHOSE_GOALS] * _has_goals(profile)
@@ -73,7 +74,7 @@ def episode_counts(profile: Profile) -> Table:
     rows, weeks = [], profile.days * profile.wear / 700
     for name, episodes in reversed(profile.episodes.items()):
         minutes = [each.minutes for each in episodes]
-        lengths = [_duration(np.mean(minutes)), _duration(max(minutes))] if minutes else ["-", "-"]
+        lengths = [_duration(sum(minutes) / len(minutes)), _duration(max(minutes))] if minutes else ["-", "-"]
         weekly = f"{len(minutes) / weeks:.1f}" if round(weeks, 1) >= 1 else "-"
         rows.append([_beyond(profile, name), str(len(minutes)), weekly, *lengths])
     return Table("Episodes of 15 minutes or more", [profile.unit, "Count", "A week", "Mean", "Longest"], rows)

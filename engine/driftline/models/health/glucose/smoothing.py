@@ -37,7 +37,9 @@ def _sweep(filtered: Array, f: Array, q: Array, later: Moments | None) -> Moment
     means, covs = np.array(filtered["mean"]), np.array(filtered["cov"])
     linked = slice(len(means) - (later is None))
     aheads, last = np.einsum("tij,tj->ti", f, means), later or (means[-1], covs[-1])
-    means[linked], covs[linked] = rts.smooth(*(each[linked] for each in (means, covs, aheads, f, q)), last)
+    means[linked], covs[linked] = rts.smooth(
+        means[linked], covs[linked], aheads[linked], f[linked], q[linked], last
+    )
     return means, covs
 
 

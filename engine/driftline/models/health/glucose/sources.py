@@ -50,7 +50,7 @@ def align(sources: Record, now: float, value: float, rate: float, is_exact: bool
         source.offset += gain * (surprise - source.offset)
         source.offset = min(max(source.offset, -WIDEST), WIDEST)
     source.heard = sources.time = now
-    sources.value, sources.was_due = aligned, k >= 0
+    sources.value, sources.was_due = aligned, k >= 0 or sources.count == 1
     return float(aligned)
 
 

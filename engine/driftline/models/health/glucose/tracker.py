@@ -62,7 +62,7 @@ def _confine(member: Record, limit: float, side: float) -> None:
         member.mean[1] = 0.0
     depth = min(max(depth, deepest / 4), deepest)
     member.mean[0] = limit + side * depth
-    variance = (0.3 * deepest + 0.4 * depth) ** 2 / member.scale
+    variance = (0.25 * deepest + 0.35 * depth) ** 2 / member.scale
     member.cov[0, 1] = member.cov[1, 0] = member.cov[0, 1] * min(math.sqrt(variance / member.cov[0, 0]), 1.0)
     member.cov[0, 0] = variance
 
