@@ -229,7 +229,9 @@ def test_warnings_beat_the_straight_line_at_15_minutes(data, accuracy, name):
 
 @pytest.mark.parametrize("cut", [("sensor_min", 60), ("sensor_max", 300)])
 def test_censored_bands_hold_real_readings_that_were_cut_off(data, accuracy, cut):
-    assert 0.8 < accuracy["censored_coverage"](accuracy["read"](data, "physiocgm.csv.gz"), *cut) < 0.98
+    # One depth serves everyone, and cohorts differ in how high they go, so the claim is for their mean.
+    tables = (accuracy["read"](data, name) for name in accuracy["TRAINING"])
+    assert 0.85 < np.mean([accuracy["censored_coverage"](table, *cut) for table in tables]) < 0.95
 
 
 def test_calibration_beats_the_device_on_a_real_current(data, accuracy):

@@ -48,8 +48,8 @@ PAGE = """<!doctype html>
 <style>
 body {{ margin: 1rem auto; max-width: 80rem; background: white }}
 svg {{ width: 100%; height: auto }}
-</style>
-{svg}</html>
+{css}</style>
+{body}</html>
 """
 
 
@@ -66,7 +66,7 @@ def render(recording: Recording, format: str, title: str, note: str = "", clock:
     with our_style():
         figure = draw(recording, title, note, format == "png", clock)
         if format == "html":
-            return PAGE.format(title=html.escape(title), svg=as_svg(figure)).encode()
+            return PAGE.format(title=html.escape(title), css="", body=as_svg(figure)).encode()
         figure.savefig(file, format=format, dpi=DPI, metadata=NO_METADATA[format])
     return file.getvalue()
 

@@ -13,27 +13,17 @@ from driftline.formats.columns import DEFAULT_KEY
 from driftline.offline.glucose_profile import Profile
 from driftline.plotting import report_charts as charts
 from driftline.plotting import report_text as text
-from driftline.plotting.figure import DPI, NO_METADATA, NOT_MEDICAL, as_svg, legible, our_style
+from driftline.plotting.figure import DPI, NO_METADATA, NOT_MEDICAL, PAGE, as_svg, legible, our_style
 
 A4 = (8.27, 11.69)  # inches
 WEEKS_ON_A_SHEET, WEEKS_ON_A_PAGE = 2, 13
 PROFILE_TITLE = "Ambulatory glucose profile"
-PAGE = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{title}</title>
-<style>
-body {{ margin: 1rem auto; padding: 0 1rem; max-width: 60rem; font-family: sans-serif; background: white }}
-svg {{ width: 100%; height: auto }}
-table {{ border-collapse: collapse }}
-th, td {{ padding: 0.25rem 1.5rem 0.25rem 0; border-bottom: 1px solid #ddd; text-align: left }}
-h1 {{ overflow-wrap: anywhere }}
-summary {{ margin: 1rem 0 }}
-section + section {{ break-before: page; margin-top: 4rem }}
-</style>
-{sections}
-</html>
+CSS = """body { padding: 0 1rem; max-width: 60rem; font-family: sans-serif }
+table { border-collapse: collapse }
+th, td { padding: 0.25rem 1.5rem 0.25rem 0; border-bottom: 1px solid #ddd; text-align: left }
+h1 { overflow-wrap: anywhere }
+summary { margin: 1rem 0 }
+section + section { break-before: page; margin-top: 4rem }
 """
 
 
@@ -43,7 +33,7 @@ def render(profiles: Sequence[Profile], format: str, clock: str) -> bytes:
     with our_style():
         if format == "html":
             sections = "\n".join(_section(each, clock) for each in profiles)
-            return PAGE.format(title=text.TITLE, sections=sections).encode()
+            return PAGE.format(title=text.TITLE, css=CSS, body=sections).encode()
         if format == "pdf":
             with PdfPages(file, metadata={"Title": text.TITLE, "CreationDate": None}) as pages:
                 for profile in profiles:
