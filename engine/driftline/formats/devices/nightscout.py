@@ -17,7 +17,7 @@ TIMES = ("date", "dateString")  # milliseconds since 1970, and ISO 8601
 SIGNS = frozenset({"type", *READINGS})  # an entry has at least one of these fields
 # The server's entries.csv and entries.tsv have no header.
 HEADINGS = ["dateString", "date", "sgv", "direction", "device"]
-ROW = re.compile(r"(\d{4}-\d\d-\d\dT[^|]+)?\|\d{13}(\.\d+)?\|[\d.]*\|[A-Za-z _-]*\|.*")
+ROW = re.compile(r"(\d{4}-\d\d-\d\dT[^|]+)?\|\d{13}(\.\d+)?\|[\d.]*\|[^|\d]*\|.*")
 EXTENDED = frozenset({"$numberLong", "$numberInt", "$numberDouble", "$numberDecimal", "$date"})  # MongoDB's
 
 
