@@ -68,7 +68,7 @@ def against_scalar(quick: bool) -> Figures:
         ),
     }
     for name, theirs in peers.items():
-        ours = functools.partial(loglik, returns, **TRUTH, learning=name)
+        ours = functools.partial(loglik, returns, **TRUTH, learning=name, calibrate=False)  # as the peers
         require_close(
             f"the {name} log-likelihoods", ours(), theirs()[:, 0].sum(), 0.15 * math.sqrt(len(returns))
         )

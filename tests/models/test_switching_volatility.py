@@ -233,3 +233,20 @@ def test_a_fixed_lag_is_nearer_the_truth_and_changes_no_live_estimate():
         for each in (lagged["delayed_volatility"][5:], live["volatility"][:-5])
     ]
     assert errors[0] < 0.9 * errors[1]
+
+
+def test_a_fall_of_scale_starts_the_key_again():
+    returns = np.sqrt(2) * np.cos(np.arange(700)) * np.repeat([0.1, 0.01, 0.04], [400, 200, 100])
+    result = Filter(NAME).run({"log_return": returns})
+    assert result["long_run_volatility"][500] == pytest.approx(0.01, rel=0.3)
+    assert result["p_turbulent"][590] < 0.5 < result["p_turbulent"][650]
+
+
+def test_the_autumn_of_2008_is_turbulent_and_2005_and_2017_are_calm(data):
+    prices = pd.read_csv(data / "markets/sp500_daily.csv", index_col="date", parse_dates=True).close
+    runs = repeated(create_model(NAME, {}), 8, price=prices.to_numpy())["p_turbulent"]
+    turbulent = pd.DataFrame(runs.T, prices.index)
+    autumn = turbulent.loc["2008-09-15":"2008-12-31"].mean()  # 0.92 ± 0.05 in one run
+    assert autumn.min() > 0.5
+    assert autumn.mean() > 0.84
+    assert max(turbulent.loc[year].mean().max() for year in ("2005", "2017")) < 0.2

@@ -197,3 +197,34 @@ def test_the_sp500_scores_at_least_gjr_garch_t_in_hindsight(data):
     result = Filter("volatility").run(pd.read_csv(data / "markets/sp500_daily.csv"), map={"price": "close"})
     assert result["loglik"][501:].mean() >= 3.296
     assert 0.007 < np.mean(result["log_return"][501:] < result["forecast_q01"][500:-1]) < 0.016
+
+
+def test_single_stocks_score_above_gjr_garch_t_in_hindsight(data):
+    """The peer's scores are from scripts/accuracy/volatility.py."""
+    peer = {"AAPL": 2.3799, "BAC": 2.6353, "CVX": 2.8474, "GE": 2.7638, "HD": 2.7254}
+    peer |= {"JNJ": 3.0848, "KO": 3.0528, "MSFT": 2.6762, "PFE": 2.8120, "WMT": 2.8980}
+    returns = np.diff(np.log(pd.read_csv(data / "markets/stocks_daily.csv")[list(peer)].T))
+    ours = as_keys(create_model("volatility", {}), log_return=returns)
+    assert np.sum(ours["loglik"][:, 500:].mean(axis=1) > list(peer.values())) >= 8
+    assert 0.008 < np.mean(returns[:, 500:] < ours["forecast_q01"][:, 499:-1]) < 0.013
+
+
+def test_calibration_learns_tails_that_the_model_lacks():
+    returns = 0.01 * np.random.default_rng(0).standard_t(3, (4, 4000))
+    best = stats.t.logpdf(returns, 3, scale=0.01)
+    calibrated, own = (
+        (best - as_keys(create_model("volatility", each), log_return=returns)["loglik"])[:, 2000:].mean()
+        for each in ({}, {"calibrate": False})
+    )
+    # Its prior's ν of 6.5 would lose 0.02 with the same variance. The error of this mean is 0.001.
+    assert calibrated < min(0.015, own)
+
+
+def test_fitted_parameters_are_scored_by_the_models_own_law():
+    unset, off, on = (
+        Filter("volatility", **FIXED, **each).run({"log_return": simulated_returns(50)})
+        for each in ({}, {"calibrate": False}, {"calibrate": True})
+    )
+    np.testing.assert_array_equal(unset["loglik"], off["loglik"])
+    np.testing.assert_array_equal(on["volatility"], off["volatility"])
+    assert (on["loglik"] != off["loglik"])[1:].all()

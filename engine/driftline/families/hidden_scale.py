@@ -47,6 +47,16 @@ def tail(masses: Array, deviations: Array, size: float) -> float:
 
 
 @kernel
+def tail_size(masses: Array, deviations: Array, size: float) -> float:
+    """The mean size of an error below −size, times the probability of one."""
+    total = 0.0
+    for i in range(fixed_grid.NODES):
+        if masses[i] > fixed_grid.NEGLIGIBLE and size < 6 * deviations[i]:
+            total += masses[i] * deviations[i] * math.exp(-0.5 * ((size / deviations[i]) ** 2 + LOG_2PI))
+    return total
+
+
+@kernel
 def observe(
     c: Record, masses: Array, deviations: Array, error: float, unit: float, posterior: Array, out: Record
 ) -> bool:

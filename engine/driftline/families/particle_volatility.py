@@ -54,7 +54,7 @@ def on_returns(particle_step: driver.Part) -> Callable[..., int]:
             return OK
         since_start = Tick(not feed.running, tick.step, tick.dt, tick.time, tick.stream)
         particle_step(c, state, work, (value, span), since_start, out)
-        trading.stretch_forecasts(state.market, out)
+        trading.publish(state.market, out)
         returns.note_scale(feed, value, span)
         return BROKEN if checks.must_restart(c, feed.wild) else OK
 

@@ -7,11 +7,14 @@ import numpy as np
 from driftline.declare.chart import Panel
 from driftline.declare.model import RESIDUAL, SURPRISE, Input, Output, with_sd
 from driftline.declare.rule import Rule
-from driftline.numerics.jit import Record, kernel
+from driftline.learning.moments import insert_sorted
+from driftline.numerics.jit import Array, Record, kernel
 
 SEED_RETURNS = 5  # nonzero returns that set the scale before the particles start
 SCALE_RETURNS = 250  # and that go on refining it
+WILD = 100.0  # times the usual square
 USUAL_MEMORY = 500
+LEVEL = 0.01  # of `forecast_q01`
 
 HIGH_VOLATILITY = Rule(
     output="volatility_ratio",
@@ -53,6 +56,7 @@ FEED = np.dtype(
         ("wild", "i8"),  # returns far beyond every particle, in a row
         ("count", "i8"),
         ("mean_square", "f8"),
+        ("first", "f8", (SEED_RETURNS,)),  # squares, in rising order
         ("running", "i8"),  # steps since the particles started
         ("usual", "f8"),  # moving average of log volatility
     ]
@@ -89,11 +93,26 @@ def note_scale(feed: Record, value: float, span: float) -> None:
     if abs(value) > 0 and feed.count < SCALE_RETURNS:
         square = min(max(value * value / span, 1e-24), 1e12)
         if feed.count >= SEED_RETURNS:
-            square = min(square, 100 * feed.mean_square)
+            square = min(square, WILD * feed.mean_square)
         elif not 1e-7 < square / max(feed.mean_square, 1e-24) < 1e7:
             feed.count, feed.mean_square = 0, 0.0  # this one or an earlier one is wild
+        if feed.count < SEED_RETURNS:
+            insert_sorted(feed.first, feed.count, square)
         feed.count += 1
         feed.mean_square += (square - feed.mean_square) / feed.count
+        if feed.count == SEED_RETURNS and feed.first[0] > 0:  # a key stored with no `first` has zeros there
+            feed.mean_square = _tame_mean(feed.first)
+
+
+@kernel
+def _tame_mean(squares: Array) -> float:
+    """The mean of rising squares, without any far above their median. One wild price makes up to two."""
+    total, count = 0.0, 0
+    for square in squares:
+        if square <= WILD * squares[len(squares) // 2]:
+            total += square
+            count += 1
+    return total / count
 
 
 @kernel

@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from driftline.declare import Tick
-from driftline.families import returns
+from driftline.declare import Output, Tick
+from driftline.families import annual, returns
 from driftline.guards.checks import is_stuck
 from driftline.numerics.elementary import clamp
 from driftline.numerics.jit import Record, inline_kernel, kernel
@@ -24,8 +24,14 @@ MEMORY = 100  # moves, gaps or breaks
 PRIOR_MOVES, PRIOR_BREAKS = 10, 2
 FURTHEST = 2.0  # in log size, so that one wild break is soon forgotten
 
+SHORTFALL = Output(
+    "expected_shortfall", "The mean of the next return, should it be below `forecast_q01`.", "fraction"
+)
+OUTPUTS = (annual.OUTPUT, SHORTFALL)
 RECORD = np.dtype(
     [
+        ("seen", "f8"),  # the latest return per √step; NaN if there was none to learn from
+        ("calendar", annual.RECORD),
         ("moves", "i8"),
         ("idle", "f8"),  # mean number of unchanged prices before a move
         ("unchanged", "i8"),  # since the last move
@@ -51,12 +57,7 @@ def _idle(market: Record) -> float:
 
 
 @inline_kernel
-def chance_of_move(market: Record) -> float:
-    return 1 / (1 + _idle(market))
-
-
-@inline_kernel
-def span_of_move(market: Record, span: float) -> float:
+def _span_of_move(market: Record, span: float) -> float:
     """Half way between this move's own wait and the usual one.
 
     Variance may accrue with the clock or with the trades. Either way this is at least half of it.
@@ -100,24 +101,25 @@ def next_move(
 
     A break of n mean gaps spans √n steps times a learned factor, and from 1 to n.
     """
-    length = 0.0 if c.timed else _break_length(market, tick.time)
+    length = 0.0 if c.timed or tick.time == tick.step else _break_length(market, tick.time)
     dt = clamp(math.sqrt(length) * math.exp(2 * market.excess), 1.0, length) if length else tick.dt
+    annual.count(market.calendar, tick, dt)
     value, elapsed = returns.next_return(feed, reading, dt)
-    if math.isnan(value):
-        return value, value, elapsed
-    span = span_of_move(market, elapsed)
-    if value != 0:
+    span, idle = _span_of_move(market, elapsed), value == 0 and _idle(market) > 0
+    market.seen = math.nan if idle or is_stuck(c, feed.zeros) else value / math.sqrt(span)
+    if abs(value) > 0:
         _note_move(market, math.log(abs(value)) - math.log(span) / 2, length)
-        return value, value, span
-    market.unchanged += 1
-    if _idle(market) or is_stuck(c, feed.zeros):
-        market.owed += elapsed
-    return value, math.nan if _idle(market) else value, span
+    elif value == 0:
+        market.unchanged += 1
+        market.owed += elapsed if math.isnan(market.seen) else 0.0
+    return value, math.nan if idle else value, 1.0 if math.isnan(value) else span
 
 
 @inline_kernel
-def stretch_forecasts(market: Record, out: Record) -> None:
-    """From the forecasts of one step to those of the next reading. The quantile is that of a move."""
-    span = span_of_move(market, 1.0)
-    out.forecast_volatility *= math.sqrt(span * chance_of_move(market))
+def publish(market: Record, out: Record) -> None:
+    """From the forecasts of one step to those of the next reading. The tail is that of its move."""
+    span = _span_of_move(market, 1.0)
+    out.forecast_volatility *= math.sqrt(span / (1 + _idle(market)))
     out.forecast_q01 *= math.sqrt(span)
+    out.expected_shortfall *= math.sqrt(span)
+    out.annualised_volatility = annual.annualised(market.calendar, out.volatility)

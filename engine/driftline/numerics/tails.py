@@ -56,28 +56,29 @@ def _stable(z: Array) -> Array:
     return np.log(np.hstack([core, -sum(terms) / z[~near]]) / np.pi)
 
 
-def _two_tails(log_density: Array) -> Array:
-    """log P(|Z| > z), taking the density as a power of z between nodes and beyond the last."""
-    height = log_density + LOG_SIZES + math.log(2)
+def _beyond(log_integrand: Array) -> Array:
+    """Its log integral over |Z| > z, taking it as a power of z between nodes and beyond the last."""
+    height = log_integrand + LOG_SIZES + math.log(2)
     rise = np.diff(height)
     pieces = height[..., :-1] + np.log(np.expm1(rise) / rise * SIZE_STEP)
     rest = height[..., -1:] - np.log(-rise[..., -1:] / SIZE_STEP)
     sums = np.logaddexp.accumulate(np.concatenate([rest, pieces[..., ::-1]], axis=-1), axis=-1)
-    return np.minimum(sums[..., ::-1], 0)
+    return sums[..., ::-1]
 
 
-def _tables() -> tuple[Array, Array]:
+def _tables() -> list[Array]:
     z = np.exp(LOG_SIZES)
     log_density = np.array([np.tile(-0.5 * (LOG_2PI + z * z), (ROWS, 1)), _student(z), _stable(z)])
-    return log_density.astype(f32).ravel(), _two_tails(log_density).astype(f32).ravel()
+    tables = log_density, np.minimum(_beyond(log_density), 0), _beyond(log_density + LOG_SIZES)
+    return [table.astype(f32).ravel() for table in tables]
 
 
-LOG_DENSITY, LOG_TWO_TAILS = _tables()
+LOG_DENSITY, LOG_TWO_TAILS, LOG_TAIL_SIZE = _tables()  # the last two: P(|Z| > z) and E[|Z|; |Z| > z]
 
 
 @inline_kernel
 def look_up(table: Array, family: int, shape: Float, log_size: Float) -> Float:
-    """Interpolate LOG_DENSITY or LOG_TWO_TAILS at log |z|, in float32."""
+    """Interpolate one of those tables at log |z|, in float32."""
     down = clamp((shape - LOWEST_SHAPE) * (ONE / SHAPE_STEP), f32(0), f32(ROWS - 1))
     along = clamp((log_size - LOWEST_SIZE) * (ONE / SIZE_STEP), f32(0), f32(1e6))
     row, node = np.floor(min(down, f32(ROWS - 2))), np.floor(min(along, f32(NODES - 2)))

@@ -75,6 +75,7 @@ class LogisticVolatility(Model):
             Output("p_low", "The probability that volatility is in its low regime, near the floor."),
             Output("p_high", "The probability that it is in its high regime, near the cap."),
             Output("rho", "ρ, learned or given."),
+            *trading.OUTPUTS,
         )
 
     def targets(self) -> tuple[Target, ...]:
@@ -233,8 +234,10 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
     next_mean, next_sd = belief.moments(state.ahead, c.deviations)
     spread = math.hypot(next_mean, next_sd)
     out.forecast_volatility = floor * spread
-    out.forecast_q01 = -floor * _value_at_risk(state.ahead, c.deviations, spread)
-    trading.stretch_forecasts(state.market, out)
+    depth = _value_at_risk(state.ahead, c.deviations, spread)
+    out.forecast_q01 = -floor * depth
+    out.expected_shortfall = -floor * hidden_scale.tail_size(state.ahead, c.deviations, depth) / returns.LEVEL
+    trading.publish(state.market, out)
     if learns and not c.floor:
         state.floor = hidden_scale.follow(floor, out.volatility / c.mean_deviation, feed.running)
         return hidden_scale.check_scale(c, feed, outlier, abs(state.last))

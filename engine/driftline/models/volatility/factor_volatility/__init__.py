@@ -19,7 +19,7 @@ from driftline.declare.matrices import Matrix, as_covariance, as_vector, listed
 from driftline.declare.names import Names, check_names
 from driftline.declare.smoothing import Smoother, Trace
 from driftline.declare.target import Target
-from driftline.families import logistic, returns, trading
+from driftline.families import annual, logistic, returns, trading
 from driftline.families.lattice_smoothing import autoregressive, lattice_smoother
 from driftline.filters.discrete import fixed_grid
 from driftline.guards.flat_line import with_flat_line
@@ -107,6 +107,7 @@ class FactorVolatility(Model):
             Output("spreads", "Their standard deviations.", unit, self._named("volatility_sd")),
             Output("surprise", "How far the oddest return fell from its forecast.", "normal deviations"),
             RESIDUAL,
+            annual.OUTPUT,
         )
 
     def targets(self) -> tuple[Target, ...]:

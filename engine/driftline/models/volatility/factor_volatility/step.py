@@ -3,7 +3,7 @@
 import math
 
 from driftline.declare import OK, RESTARTED, Tick
-from driftline.families import hidden_scale, logistic, returns, trading
+from driftline.families import annual, hidden_scale, logistic, returns, trading
 from driftline.filters.discrete import belief, fixed_grid
 from driftline.guards.checks import is_outlier, is_stuck
 from driftline.numerics.distributions import deviate_between, student_as_normal
@@ -153,6 +153,7 @@ def _publish(c: Record, state: Record, out: Record) -> None:
     if started:
         out.volatility = math.sqrt(variance) / started
         out.volatility_ratio = returns.ratio_to_usual(state.whole, out.volatility)
+        out.annualised_volatility = annual.annualised(state.markets[0].calendar, out.volatility)
         out.correlation = 2 * correlations / (started * (started - 1))
 
 

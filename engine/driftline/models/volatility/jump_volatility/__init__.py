@@ -51,7 +51,12 @@ class JumpVolatility(ParticleVolatility):
 
     def outputs(self) -> tuple[Output, ...]:
         learned = learned_outputs(parameters.NAMES, "The parameters, learned or given.")
-        return (Output("p_jump", "The probability that this return held a jump."), *returns.OUTPUTS, *learned)
+        return (
+            Output("p_jump", "The probability that this return held a jump."),
+            *returns.OUTPUTS,
+            *learned,
+            *trading.OUTPUTS,
+        )
 
     def chart(self) -> list[Panel]:
         return [*returns.PANELS, Panel("Jump", probabilities=["p_jump"])]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from driftline.families.returns import LEVEL
 from driftline.filters.particle import smc
 from driftline.models.volatility.jump_volatility.parameters import DRIFT, JUMP_MEAN, JUMP_SD, RATE, UNIT
 from driftline.numerics.distributions import deviate_between, normal_cdf, normal_logpdf
@@ -37,6 +38,17 @@ def _beyond(ahead: Record, value: float, span: float, side: float) -> float:
 
 
 @kernel
+def _mean_below(ahead: Record, value: float) -> float:
+    total = chance = 0.0
+    for k in range(PARTS):
+        weight, mean, variance = _part(ahead, k, 1.0)
+        below = normal_cdf((value - mean) / math.sqrt(variance))
+        total += weight * (mean * below - variance * math.exp(normal_logpdf(value - mean, variance)))
+        chance += weight * below
+    return total / chance
+
+
+@kernel
 def residual(ahead: Record, value: float, span: float) -> float:
     return deviate_between(_beyond(ahead, value, span, 1.0), _beyond(ahead, value, span, -1.0))
 
@@ -67,5 +79,6 @@ def publish(ahead: Record, variance: Array, weights: Array, spare: Array, out: R
     quantile = stride = -5 * out.forecast_volatility  # by Cantelli's inequality, it is within ten of these
     for _ in range(11):
         stride /= 2
-        quantile += stride if _beyond(ahead, ahead.drift + quantile, 1.0, 1.0) > 0.01 else -stride
+        quantile += stride if _beyond(ahead, ahead.drift + quantile, 1.0, 1.0) > LEVEL else -stride
     out.forecast_q01 = ahead.drift + quantile
+    out.expected_shortfall = _mean_below(ahead, out.forecast_q01)

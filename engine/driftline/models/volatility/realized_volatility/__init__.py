@@ -33,6 +33,7 @@ from driftline.declare import (
 )
 from driftline.declare.limits import outlier_setting, restart_setting
 from driftline.declare.matrices import Vector, listed
+from driftline.families import annual
 from driftline.guards.flat_line import with_flat_line
 from driftline.learning import realized_variance, scale
 from driftline.models.volatility.realized_volatility import step
@@ -117,6 +118,7 @@ class RealizedVolatility(Model):
             Output("multi_scale_variance", "The multi-scale estimate; it can be negative.", VARIANCE),
             Output("noise_sd", "The standard deviation of the noise in a log price.", "fraction"),
             Output("returns", f"How many returns the window held; under {FEWEST_RETURNS}, it is skipped."),
+            annual.OUTPUT,
         )
 
     def chart(self) -> list[Panel]:
@@ -167,6 +169,7 @@ class RealizedVolatility(Model):
             "period": "i8",  # which window of time is open
             "count": "i8",  # windows since the forecast started
             "wild": "i8",
+            "calendar": annual.RECORD,
             "last": "f8",  # this and the next three are log variances
             "origin": "f8",
             "usual": "f8",

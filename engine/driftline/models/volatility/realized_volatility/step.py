@@ -3,6 +3,7 @@
 import math
 
 from driftline.declare import OK, RESTARTED, Tick
+from driftline.families import annual
 from driftline.guards.checks import extend, is_outlier, must_restart, winsorise
 from driftline.learning import realized_variance, scale
 from driftline.learning.least_squares import regress, reset
@@ -27,6 +28,9 @@ def step(c: Record, state: Record, work: Record, reading: Record, tick: Tick, ou
             return NO_TIMES
         variance = _gather(c, state, reading.price, tick.time, out)
     out.realized_variance, out.volatility = variance, math.sqrt(variance)
+    if variance >= 0:
+        annual.count(state.calendar, tick, 1.0)
+        out.annualised_volatility = annual.annualised(state.calendar, out.volatility)
     status = _absorb(c, state, work, math.log(variance), out) if variance > 0 else OK
     if state.count:
         mean, square, dof = _forecast(c, state, work)

@@ -120,6 +120,7 @@ class SwitchingVolatility(ParticleVolatility):
             RESIDUAL,
             Output("ess", "Effective sample size.", "particles"),
             *learned_outputs(LEARNED, "The parameters; null where the model has no use for one."),
+            *trading.OUTPUTS,
             *delayed_outputs(self.lag, *volatility),
         )
 
@@ -151,6 +152,7 @@ class SwitchingVolatility(ParticleVolatility):
             first_turbulent=self._turbulent_share() if self.long_run_volatility else 0,
             first_h=(0, lift),
             first_h_sd=self.vol_of_vol / math.sqrt(1 - self.persistence**2),
+            distinct=True,
         )
 
     def kernel(self) -> Kernel:
@@ -183,6 +185,7 @@ class SwitchingVolatility(ParticleVolatility):
             "feed": returns.FEED,
             "market": trading.RECORD,
             "centre": "f8",
+            "quiet": "i8",  # returns in a row far below the calm level
             "forecast": forecast.RECORD,
             "cloud": smc.cloud(n),
             "h": vector,

@@ -9,10 +9,13 @@ from scipy import special
 
 from driftline.learning import storvik
 from driftline.learning.parameters import LOG, LOGIT, Parameter, table_of
+from driftline.models.volatility.switching_volatility.dynamics import LEAVE_CALM, LEAVE_TURBULENT, LIFT, PHI
 from driftline.numerics import tails
 from driftline.numerics.jit import Array
 
 Pair = tuple[float, float]  # calm, then turbulent
+SLOWER, LEAST_LIFT = 2.0, 0.6  # h's memory and the lift, at their furthest, over the settings'
+LONGER, SHORTER = 5.0, 20.0  # and likewise a regime's spells
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Prior:
     first_h: Pair  # from the centre
     first_h_sd: float
     lowest_persistence: float = 0.0
+    distinct: bool = False  # whether Liu-West must keep the regimes apart
 
     def sums(self) -> Array:
         sums = storvik.prior_sums(np.array(self.mean), np.array([*self.sd[:2], np.inf]), self.sigma, self.dof)
@@ -65,4 +69,19 @@ class Prior:
             Parameter(leave_turbulent, LOGIT, spread=turbulent, floor=0.3, least=-12, most=4),
             Parameter(shape, floor=0.2, least=tails.SHAPES[0], most=tails.SHAPES[-1]),
         ]
-        return table_of(row._replace(held=row.held or not learning) for row in rows)
+        table = table_of(row._replace(held=row.held or not learning) for row in rows)
+        if self.distinct and switching:
+            _keep_distinct(table, values)
+        return table
+
+
+def _keep_distinct(table: Array, values: Sequence[float]) -> None:
+    """Identifying restrictions, set by the settings. Without them one regime can come to explain everything.
+
+    A slow h mimics a change of regime, and regimes that are alike, brief or never entered mean nothing.
+    """
+    phi, lift, _, *leaves, _ = values
+    table["most"][PHI] = special.logit(1 - (1 - phi) / SLOWER)
+    table["least"][LIFT] = np.log(LEAST_LIFT * lift)
+    for row, leave in zip((LEAVE_CALM, LEAVE_TURBULENT), leaves, strict=True):
+        table["least"][row], table["most"][row] = special.logit(leave) + np.log([1 / LONGER, SHORTER])

@@ -5,7 +5,8 @@
 
 ε has mean 0 and variance 1, and is normal but for its skew.
 
-`dynamics` holds the equations, and `learners` the ways to treat the parameters.
+`dynamics` holds the equations, and `learners` the ways to treat the parameters. The law of the next return is
+in `forecast`, or by default in `calibration`.
 """
 
 import math
@@ -22,7 +23,14 @@ from driftline.families import returns, trading
 from driftline.families.particle_volatility import LEARNING, ParticleVolatility
 from driftline.filters.particle import smc
 from driftline.learning import liu_west, particle_learning, storvik, sufficient
-from driftline.models.volatility.volatility import dynamics, fitting, learners, smoothing
+from driftline.models.volatility.volatility import (
+    calibration,
+    dynamics,
+    fitting,
+    forecast,
+    learners,
+    smoothing,
+)
 from driftline.numerics import skewed
 from driftline.settings import setting
 
@@ -65,10 +73,14 @@ class Volatility(ParticleVolatility):
         "bootstrap", "The particle filter. `particle_learning` has its own."
     )
     lag: int = lag_setting()
+    calibrate: bool | None = setting(
+        None,
+        "Forecast and score by a learned skewed t, not the model's own law. Unset: only with `liu_west`.",
+    )
 
     def outputs(self) -> tuple[Output, ...]:
         learned = learned_outputs(() if self.learning == "none" else LEARNED)
-        return (*returns.OUTPUTS, *learned, *delayed_outputs(self.lag, *returns.VOLATILITY))
+        return (*returns.OUTPUTS, *learned, *trading.OUTPUTS, *delayed_outputs(self.lag, *returns.VOLATILITY))
 
     def smoother(self) -> Smoother | Learned:
         if self.learning == "none":
@@ -92,18 +104,21 @@ class Volatility(ParticleVolatility):
             "timed": self.step is not None,
             "leverage": self.leverage,
             "auxiliary": self.filter == "auxiliary",
-            "quantiles": dynamics.quantile_table(),
+            "calibrate": self.learning == "liu_west" if self.calibrate is None else self.calibrate,
+            "tails": forecast.tail_table(),
         }
         state: dict[str, Any] = {
             "feed": returns.FEED,
             "market": trading.RECORD,
             **dict.fromkeys(("next_h", "next_h_sd", "next_drift", "next_skew"), "f8"),
+            "law": calibration.RECORD,
             "cloud": smc.cloud(n),
             "h": vector,
             "shock": vector,
         }
         work = {
             "cloud": smc.workspace(n, self.resampling),
+            "law": calibration.WORKSPACE,
             "noise": vector,
             "values": ("f4", (1, n)),
             "over": theta,

@@ -4,7 +4,6 @@ A particle is its log variance `h` and the standardised return `shock` that it l
 (n,) float32. `theta` holds μ, φ, σ, ρ, drift and skew: (6, n) per particle, or a tuple for all.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -16,8 +15,9 @@ from driftline.families.particle_volatility import Move
 from driftline.filters.particle import driver, smc
 from driftline.guards import checks
 from driftline.learning.parameters import value_of
+from driftline.models.volatility.volatility import forecast
 from driftline.numerics import skewed
-from driftline.numerics.distributions import LOG_2PI, deviate_between
+from driftline.numerics.distributions import LOG_2PI
 from driftline.numerics.elementary import HALF, ONE, Float, clamp, exp32, exp32_within, log32, max32
 from driftline.numerics.jit import Array, Record, inline_kernel, kernel, summing_kernel
 from driftline.numerics.matrices import fill
@@ -32,40 +32,6 @@ MOVE, UNSEEN_SHOCK, START, LEARNING = range(1, 5)
 
 LARGEST_SHOCK = f32(6)
 H_LIMIT = f32(60)
-NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-NODE_WEIGHTS /= NODE_WEIGHTS.sum()
-SPREADS = np.linspace(0, 4, 41)
-SKEWS = np.array([-0.4, 0, 0.4])
-
-
-@functools.cache
-def quantile_table() -> Array:
-    """(3, 41): log(−q) for the 1% quantile q of exp(s·Z/2)·ε, at each of SKEWS and each s in SPREADS."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    shrink = np.exp(-np.outer(SPREADS, nodes) / 2)
-    values = -np.geomspace(1e-3, 20, 400)[::-1]
-    table = []
-    for skew in SKEWS:
-        log_tails = np.log([skewed.below(value, skew) + 1e-300 for value in values.tolist()])
-        low, high = np.zeros_like(SPREADS), np.full_like(SPREADS, 8.0)
-        for _ in range(20):
-            middle = (low + high) / 2
-            tails = np.exp(np.interp(-np.exp(middle)[:, None] * shrink, values, log_tails))
-            too_near = tails @ weights / weights.sum() > 0.01
-            low, high = np.where(too_near, middle, low), np.where(too_near, high, middle)
-        table.append(low)
-    return np.array(table)
-
-
-@kernel
-def _log_depth(table: Array, spread: float, skew: float) -> float:
-    """Read `quantile_table`: along a line in the spread, and a parabola in the skew."""
-    position = min(spread / SPREADS[1], len(SPREADS) - 1.001)
-    j, u = int(position), skew / SKEWS[2]
-    shares, total = (u * (u - 1) / 2, 1 - u * u, u * (u + 1) / 2), 0.0
-    for k in range(3):
-        total += shares[k] * (table[k, j] + (position - j) * (table[k, j + 1] - table[k, j]))
-    return total
 
 
 @kernel
@@ -194,8 +160,6 @@ def _observe(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick
     (value, span), feed, deviation = y, state.feed, work.values[0]
     root = math.sqrt(span)
     _deviations(state.h, deviation)
-    if not (tick.first or math.isnan(value)):
-        out.residual = _residual(state, value, span)
     if not shared.teaches(c, feed, value):
         out.loglik = math.nan if math.isnan(value) else _exact_loglik(state, theta, value, span)
         if tick.dt > 0:
@@ -213,17 +177,6 @@ def _observe(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick
     return math.nan if feed.wild else -0.5 * LOG_2PI - math.log(root)
 
 
-@kernel
-def _residual(state: Record, value: float, span: float) -> float:
-    """The normal deviate with as much below it as the forecast had below this return."""
-    error, tail = (value - state.next_drift * span) / math.sqrt(span), 0.0
-    side = 1.0 if error < 0 else -1.0
-    for k in range(len(NODES)):
-        shock = error * exp32(f32(-0.5 * (state.next_h + state.next_h_sd * NODES[k])))
-        tail += NODE_WEIGHTS[k] * skewed.below(side * shock, side * state.next_skew)
-    return side * deviate_between(tail, 1 - tail)
-
-
 @summing_kernel
 def _next_h(state: Record, theta: Theta, weights: Array, expected: Array) -> tuple[float, float, float]:
     """expected ← each particle's next h. Returns the variance to add to that, the mean drift and skew."""
@@ -238,16 +191,14 @@ def _next_h(state: Record, theta: Theta, weights: Array, expected: Array) -> tup
 
 @kernel
 def publish(c: Record, state: Record, work: Record, theta: Theta, y: Move, tick: Tick, out: Record) -> None:
-    """The forecast treats the next h as normal."""
     weights, values = work.cloud.weights, work.cloud.spare
+    if not tick.first:
+        forecast.judge(c, state, work, y, tick, out)
     shared.publish(state, work.values[0], weights, out)
     added, state.next_drift, state.next_skew = _next_h(state, theta, weights, values)
-    mean, sd = smc.moments(values, weights)
-    variance = sd * sd + added
-    state.next_h, state.next_h_sd = mean, math.sqrt(variance)
-    out.forecast_volatility = math.exp(mean / 2 + variance / 4)
-    depth = math.exp(mean / 2 + _log_depth(c.quantiles, state.next_h_sd, state.next_skew))
-    out.forecast_q01 = state.next_drift - depth
+    state.next_h, sd = smc.moments(values, weights)
+    state.next_h_sd = math.sqrt(sd * sd + added)
+    forecast.publish(c, state, out)
 
 
 EQUATIONS = driver.Equations(

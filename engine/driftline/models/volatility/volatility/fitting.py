@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftline.declare.fitting import Fitting, Free, PathDensity, Readings, log_returns, typical_return
+from driftline.declare.fitting import Fitting, Free, PathDensity, Readings, typical_return
 from driftline.filters.particle import backward_sampling
 from driftline.models.volatility.volatility.dynamics import LARGEST_SHOCK
 from driftline.numerics import skewed
@@ -25,7 +25,7 @@ def declare(model: "Volatility", readings: Readings) -> Fitting:
         free,
         {"learning": "none"},
         exact=False,
-        search={"particles": SEARCH_PARTICLES},
+        search={"particles": SEARCH_PARTICLES, "calibrate": False},
         paths=None if model.step else draw_paths,
     )
 
@@ -37,7 +37,7 @@ def draw_paths(
     started = states["feed"]["running"] > 0
     if not started.any():
         return lambda _: np.zeros(count)
-    returns = _as_observed(model, states["feed"], readings)[started, None]
+    returns = states["market"]["seen"][started, None]
     h, shocks, log_weights = (
         x[started] for x in (states["h"], states["shock"], states["cloud"]["log_weights"])
     )
@@ -62,11 +62,6 @@ def draw_paths(
         return np.asarray(shapes - squares / 2 - scales)
 
     return density
-
-
-def _as_observed(model: "Volatility", feed: Array, readings: Readings) -> Array:
-    """The return that the filter weighed at each step; NaN for none, or one after a gap in prices."""
-    return np.where(feed["zeros"] >= model.stuck_after, np.nan, log_returns(readings))
 
 
 def _centre(model: "Volatility", mean_square: float) -> float:
