@@ -307,11 +307,14 @@ def test_hidden_markov_matches_enumeration_over_gaps():
 
 @pytest.mark.parametrize("label", SMOOTHABLE)
 def test_every_smoother_beats_its_filter_whatever_the_memory(label, monkeypatch):
-    model = SMOOTHABLE[label]
-    simulation = model.simulate(400, np.random.default_rng(5))
-    ours, live = smooth(model, simulation.readings), Filter(model).run(simulation.readings)
-    for name, truth in simulation.truth.items():
-        assert np.mean((ours[name] - truth)[20:] ** 2) < np.mean((live[name] - truth)[20:] ** 2), name
+    model, rng, gains = SMOOTHABLE[label], np.random.default_rng(5), []
+    for _ in range(30 if model.name == "bubble" else 1):  # one error in its level lasts a whole series
+        simulation = model.simulate(400, rng)
+        ours, live = smooth(model, simulation.readings), Filter(model).run(simulation.readings)
+        truths = simulation.truth.items()
+        gains.append([np.mean(((live[k] - x) ** 2 - (ours[k] - x) ** 2)[20:]) for k, x in truths])
+    for name, gain in zip(simulation.truth, np.mean(gains, axis=0), strict=True):
+        assert gain > 0, name
     monkeypatch.setattr(traces, "REPLAY_BYTES", 0)
     np.testing.assert_allclose(outputs_of(smooth(model, simulation.readings)), outputs_of(ours), rtol=1e-9)
 

@@ -50,6 +50,7 @@ class Smoother:
 
     columns: Sequence[str]
     back: Callable[[Trace, Any], tuple[Sequence[Array], Any]]
+    whole: bool = False  # it makes a forward pass of its own, and so needs all the states at once
 
 
 @dataclass(frozen=True)

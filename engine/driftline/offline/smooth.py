@@ -66,7 +66,7 @@ def smooth_series(
     else:
         progress(len(series))
     values, later = np.full((len(smoother.columns), len(accepted)), np.nan), None
-    for rows, trace, is_last in run.backwards():
+    for rows, trace, is_last in run.backwards(smoother.whole):
         with np.errstate(all="ignore"):  # what overflows is published as unknown
             values[:, rows], later = smoother.back(trace, None if is_last else later)
         progress(len(trace.states))

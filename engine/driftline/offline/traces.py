@@ -60,7 +60,7 @@ class Run:
             reject(index, problem)
         return Series(series.key, series.times[taken], series.values[taken], series.index[taken])
 
-    def backwards(self) -> Iterator[tuple[slice, Trace, bool]]:
+    def backwards(self, whole: bool = False) -> Iterator[tuple[slice, Trace, bool]]:
         """Rows, their trace, and whether nothing follows on from them. It uses up the checkpoints.
 
         No observation may have been refused. One that broke the filter is left out.
@@ -68,6 +68,7 @@ class Run:
         size, broken = len(self._series), np.flatnonzero(self.reports["status"] == BROKEN)
         spans = self._spans()
         block = self._stretch * max(REPLAY_BYTES // (self._stretch * self._stepper.state_layout.itemsize), 1)
+        block = max(block, size) if whole else block
         for start in reversed(range(0, size, block)):
             end = min(start + block, size)
             states = self._replay(start, end)

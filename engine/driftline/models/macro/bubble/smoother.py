@@ -25,7 +25,6 @@ def exact_smoother(memory: float | None) -> Smoother:
     """`memory` is that of the norm in quarters, or None with no anchor."""
 
     def back(trace: Trace, later: Any) -> tuple[Sequence[Array], Any]:
-        """`later` is the nodes (G,) at the last row, and the likelihood (G, 3) of all that follows it."""
         mixtures, outputs = trace.states["mixture"], trace.outputs
         changes = np.nan_to_num(outputs["bubble_change"])
         if memory:
@@ -33,8 +32,7 @@ def exact_smoother(memory: float | None) -> Smoother:
             bubbles = np.where(np.isnan(bubbles), ERRORS, bubbles)
             moves = _wandering(np.nan_to_num(outputs["elapsed"]) / memory)
         else:
-            last = later[0] if later else _nodes(mixtures[-1])
-            bubbles = last + (changes.cumsum() - changes.sum())[:, None]
+            bubbles = _nodes(mixtures[-1]) + (changes.cumsum() - changes.sum())[:, None]
             moves = [np.eye(len(NODES))] * len(changes)
         before = bubbles - changes[:, None]
         chains, likelihoods = _steps(trace, before)
@@ -42,14 +40,14 @@ def exact_smoother(memory: float | None) -> Smoother:
         masses[0] = _belief(mixtures[0], bubbles[0])
         for t in range(1, len(masses)):
             masses[t] = _scaled(moves[t].T @ masses[t - 1] @ chains[t] * likelihoods[t])
-        ahead = later[1] if later else np.ones(masses.shape[1:])
+        ahead = np.ones(masses.shape[1:])
         for t in reversed(range(len(masses))):
             masses[t] = _scaled(masses[t] * ahead)
             ahead = _scaled(moves[t] @ (likelihoods[t] * ahead) @ chains[t].T)
         columns = [*moments(bubbles, masses.sum(axis=2)), *masses.sum(axis=1).T.clip(0, 1)]
-        return [np.where(np.isnan(outputs["bubble"]), np.nan, each) for each in columns], (before[0], ahead)
+        return [np.where(np.isnan(outputs["bubble"]), np.nan, each) for each in columns], None
 
-    return Smoother(["bubble", "bubble_sd", *regimes.COLUMNS], back)
+    return Smoother(["bubble", "bubble_sd", *regimes.COLUMNS], back, whole=True)
 
 
 def _scaled(masses: Array) -> Array:
@@ -79,7 +77,7 @@ def _nodes(mixture: Array) -> Array:
 
 
 def _belief(mixture: Array, nodes: Array) -> Array:
-    """The filter's belief as masses (G, 3). At the start of a series that is the prior, and so is exact."""
+    """The filter's first belief, which is the prior, as masses (G, 3)."""
     weights, regime, means, sds = _paths(mixture)
     logs = stats.norm.logpdf(nodes[:, None], means, np.maximum(sds, 1e-9)) + np.log(weights)
     return _scaled(np.exp(logs - logs.max()) @ np.eye(regimes.COUNT)[regime] + TINY)
