@@ -75,6 +75,7 @@ def test_an_edit_takes_effect_and_a_wrong_class_is_named(tmp_path):
         Filter(f"{path}:Lats")
 
 
+@pytest.mark.slow
 def test_a_wrong_start_for_the_mean_does_not_strand_persistence_at_one(tmp_path):
     (tmp_path / "counts.py").write_text(COUNTS)
     start, truth = (

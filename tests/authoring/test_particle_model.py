@@ -31,7 +31,7 @@ def assert_near(found, name, exact, exact_name, within):
     assert np.sqrt(np.nanmean((found[f"{name}_sd"] / sd - 1) ** 2)) < within
 
 
-@pytest.mark.parametrize("kind", ["bootstrap", "auxiliary"])
+@pytest.mark.parametrize("kind", ["bootstrap", pytest.param("auxiliary", marks=pytest.mark.slow)])
 def test_the_filter_and_its_fixed_lag_match_the_kalman_ones(kind):
     values = with_gaps()
     found = Filter(Autoregression(**KNOWN, filter=kind, lag=3)).run(values)

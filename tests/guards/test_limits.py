@@ -134,7 +134,13 @@ def test_so_many_outliers_in_a_row_start_the_key_again(name, settings, default, 
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("level", {}), ("trend", {}), ("seasonal", {"periods": 24}), ("tick_price", {})]
+    ("name", "settings"),
+    [
+        ("level", {}),
+        pytest.param("trend", {}, marks=pytest.mark.slow),
+        ("seasonal", {"periods": 24}),
+        ("tick_price", {}),
+    ],
 )
 def test_a_new_level_is_followed_and_is_no_restart(name, settings):
     values = np.round(

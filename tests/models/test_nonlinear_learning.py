@@ -38,6 +38,7 @@ def test_the_posterior_matches_a_dense_grid(learning):
 
 
 @LEARNERS
+@pytest.mark.slow
 def test_learning_lasts_for_200_000_steps(learning):
     values = simulated(200_000, 0)
     result = Filter("nonlinear", **settings(learning=learning, particles=512)).run(values)
@@ -50,6 +51,7 @@ def test_learning_lasts_for_200_000_steps(learning):
 
 
 @LEARNERS
+@pytest.mark.slow
 def test_an_early_wild_reading_and_gaps_do_not_freeze_it(learning):
     losses = []
     for series in range(5):
@@ -61,6 +63,7 @@ def test_an_early_wild_reading_and_gaps_do_not_freeze_it(learning):
     assert np.median(losses) < 0.02
 
 
+@pytest.mark.slow
 def test_storvik_learns_many_coefficients_in_several_equations():
     functions = {
         "transition": lambda x, p, t: (
@@ -115,6 +118,7 @@ def test_bad_settings_are_named(change, why):
         Filter("nonlinear", **settings(**change))
 
 
+@pytest.mark.slow
 def test_smoothing_uses_what_was_learned():
     values = simulated(600, 0)
     smoothed = driftline.smooth("nonlinear", values, **settings(particles=512))

@@ -222,6 +222,7 @@ def test_settings_that_do_not_go_together_are_refused(settings, message):
         create_model(NAME, settings)
 
 
+@pytest.mark.slow
 def test_a_fixed_lag_is_nearer_the_truth_and_changes_no_live_estimate():
     simulation = create_model(NAME, TRUTH).simulate(3000, np.random.default_rng(0))
     settings = TRUTH | {"learning": "none", "particles": 512}

@@ -71,6 +71,7 @@ def test_there_is_no_forecast_with_a_regressor():
     assert np.isnan(run["forecast"]).all() and np.isfinite(run["trend"]).all()
 
 
+@pytest.mark.slow
 def test_growth_is_a_line_on_the_log_scale_and_stops_at_a_ceiling():
     y = np.exp(0.02 * T + 0.05 * noise())
     run = Filter("trend", transform="log", horizon=50).run(y)

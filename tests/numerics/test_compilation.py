@@ -2,10 +2,13 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from driftline.numerics import jit
 from support.commands import driftline
 
 
+@pytest.mark.slow
 def test_fresh_and_cached_kernels_agree_to_the_last_bit(tmp_path):
     feed = driftline("simulate", "volatility", "--steps", 1500).stdout
     command = ["filter", "volatility", "-", "--set", "learning=none", "--set", "particles=1024"]
