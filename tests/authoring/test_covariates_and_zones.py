@@ -12,7 +12,7 @@ from driftline.declare.covariates import (
     with_covariate_input,
     with_held_covariates,
 )
-from driftline.declare.local_time import LocalClock, local_time
+from driftline.declare.local_time import LocalClock, zone_offset
 from driftline.declare.names import Names
 from driftline.errors import ConfigError
 from driftline.runtime.config.parameter_file import load_model
@@ -23,7 +23,7 @@ def step(c, state, work, reading, tick, out):
     out.seen, out.total = reading.value, 0.0
     for each in covariates_of(reading):
         out.total += each
-    out.ahead = (local_time(c, tick.time) - tick.time) / 1e6
+    out.ahead = zone_offset(c, tick.time) / 1e6
     return OK
 
 

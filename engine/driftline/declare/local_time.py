@@ -1,6 +1,6 @@
 """Wall-clock time in a kernel, for models whose seasons follow people through clock changes.
 
-Subclass `LocalClock`, put `self.zone_constants()` among the kernel's constants, and call `local_time`.
+Subclass `LocalClock`, put `self.zone_constants()` among the kernel's constants, and call `zone_offset`.
 The zone is a table of fixed size, so every zone runs the same compiled code.
 """
 
@@ -76,9 +76,3 @@ def zone_offset(c: Record, time: float) -> float:
         else:
             low = middle + 1
     return float(1e6 * c.zone_offsets[low])
-
-
-@kernel
-def local_time(c: Record, time: float) -> float:
-    """What the wall clock shows, as microseconds since its 1970. It skips an hour, or repeats one."""
-    return time + zone_offset(c, time)

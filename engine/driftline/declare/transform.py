@@ -73,9 +73,8 @@ class Transformed(Model):
         floor = (0.0 if self.transform else -math.inf) if self.floor is None else self.floor
         if self.transform == "angle":
             return floor, floor + 360 if self.ceiling is None else self.ceiling
-        return max(
-            floor, 0.0
-        ) if self.transform else floor, math.inf if self.ceiling is None else self.ceiling
+        ceiling = math.inf if self.ceiling is None else self.ceiling
+        return (max(floor, 0.0) if self.transform else floor), ceiling
 
     def _is_plain(self) -> bool:
         return self.transform is None and self.floor is None and self.ceiling is None

@@ -6,6 +6,7 @@ from driftline.learning.moments import insert_sorted
 from driftline.numerics.jit import Record, kernel
 from driftline.settings import SECONDS
 
+SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 FIRST_GAPS = 5  # the spacing is their median
 MISFIT, MOST_MISFITS = 1.5, 200  # so many gaps in a row, each off by this factor, mean a new spacing
 # A spacing near one of these is taken for it, since clocks jitter and months differ.

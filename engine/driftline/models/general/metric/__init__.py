@@ -14,14 +14,13 @@ from driftline.declare.names import Names, check_names
 from driftline.declare.transform import BAND
 from driftline.filters.gaussian.system import autoregression
 from driftline.guards.monitor import MONITOR
+from driftline.learning.spacing import SIMULATED_SPACING
 from driftline.models.general.metric import incidents, novelty, scales, timing, values, view
 from driftline.models.general.metric.scales import VIEWS
 from driftline.models.general.metric.step import UNTIMED, step
 from driftline.models.general.metric.timing import DAY, WEEK, YEAR
 from driftline.numerics.layout import layout_of
 from driftline.settings import PositiveDuration, Span
-
-SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 
 
 class Metric(LocalClock):

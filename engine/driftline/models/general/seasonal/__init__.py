@@ -39,7 +39,7 @@ from driftline.filters.gaussian import harmonic
 from driftline.filters.gaussian.system import autoregression
 from driftline.guards.monitor import MONITOR
 from driftline.learning import scale
-from driftline.learning.spacing import PACE
+from driftline.learning.spacing import PACE, SIMULATED_SPACING
 from driftline.models.general.seasonal import familiarity, regression, timing
 from driftline.models.general.seasonal.anomaly_rules import CLEAR, EARLY_BINS, GATE, WILD
 from driftline.models.general.seasonal.step import BINS, LARGEST_PERSISTENCE, UNTIMED, step
@@ -47,7 +47,6 @@ from driftline.numerics.jit import Array
 from driftline.settings import SECONDS, PositiveDuration, Span, parse_duration
 
 FIRST_HARMONICS, LATER_HARMONICS, MOST_HARMONICS = 10, 30, 200
-SIMULATED_SPACING = 60.0  # seconds, as `driftline simulate` stamps rows where `step` is unset
 
 
 Spans = Annotated[list[Span], BeforeValidator(comma_list), Field(min_length=1, max_length=8)]
